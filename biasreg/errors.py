@@ -1,0 +1,113 @@
+"""Errors and warnings."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+
+class BiasregError(Exception):
+    """Base class of every error that biasreg raises on purpose.
+
+    Examples
+    --------
+    >>> import biasreg as br
+    >>> issubclass(br.DataError, br.BiasregError)
+    True
+    """
+
+
+class DataError(BiasregError, ValueError):
+    """The data cannot be analysed as they are.
+
+    Examples
+    --------
+    >>> import biasreg as br
+    >>> br.ipwm(["Y ~ Z + A", "A ~ Z", "Z ~ 1"], "study.csv")
+    Traceback (most recent call last):
+    biasreg.errors.DataError: data must be a data frame ...
+    """
+
+
+class SpecificationError(BiasregError, ValueError):
+    """A formula, bias or option is wrong, or does not fit the data.
+
+    Examples
+    --------
+    >>> import biasreg as br
+    >>> br.ipwm(["Y ~ Z + A", "A ~ Z", "Z ~ 1"], br.datasets.reinfarction(), conf_level=95)
+    Traceback (most recent call last):
+    biasreg.errors.SpecificationError: conf_level must lie between 0 and 1 ...
+    """
+
+
+class EstimationError(BiasregError):
+    """The data give no finite estimate, or no interval of the kind asked for.
+
+    Examples
+    --------
+    >>> import biasreg as br
+    >>> data = br.datasets.reinfarction().query("not (Z == 1 and B == 1)")
+    >>> br.ipwm(["Y ~ A + Z + B", "A ~ Z + B", "Z ~ B", "B ~ L"], data)
+    Traceback (most recent call last):
+    biasreg.errors.EstimationError: log_odds_ratio ... has no finite estimate ...
+    """
+
+
+class BiasregWarning(UserWarning):
+    """The analysis ran, but something about it needs a look. Summaries repeat these.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import biasreg as br
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", br.BiasregWarning)  # stop at any of them
+    """
+
+
+_recorded: ContextVar[list[str] | None] = ContextVar("recorded", default=None)
+
+
+def warn(message: str) -> None:
+    """Warn at the caller's own line, once per analysis."""
+    recorded = _recorded.get()
+    if recorded is not None:
+        if message in recorded:
+            return
+        recorded.append(message)
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("biasreg."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, BiasregWarning, stacklevel=level)
+
+
+@contextmanager
+def recording_warnings(already_given: Iterable[str] = ()) -> Iterator[list[str]]:
+    """Keep the warnings of one analysis, so that its summary can repeat them."""
+    recorded = list(already_given)
+    token = _recorded.set(recorded)
+    try:
+        yield recorded
+    finally:
+        _recorded.reset(token)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Quote the first few items for a message."""
+    shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    if len(shown) > most:
+        return f"{', '.join(shown[:most])} and {len(shown) - most:,} more"
+    return ", ".join(shown)
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or else lists them."""
+    names = [str(item) for item in known]
+    folded = {item.strip().casefold(): item for item in names}
+    close = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1)
+    return f"Did you mean {folded[close[0]]!r}?" if close else f"There are: {listing(names, 12)}."

@@ -1,0 +1,1 @@
+"""Many weighted fits at a time: arrays in, arrays out."""

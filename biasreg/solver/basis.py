@@ -1,0 +1,141 @@
+"""A design matrix, rewritten so that Newton's method is well conditioned and quick."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from biasreg.arrays import Array
+
+_RANK_TOLERANCE = 1e-11
+_MOST_PRODUCTS = 2**25  # numbers kept for the rows' column products
+_CHUNK = 2**14  # rows
+
+
+def decompose(design: Array, weights: Array | None = None) -> tuple[Array, Array, Array]:
+    """Maps between coefficients and orthonormal coordinates, and the design's null space.
+
+    Returns `transform` (p, rank), its left inverse (rank, p) and `null` (p, p - rank).
+    """
+    n, width = design.shape
+    root = np.sqrt(np.full(n, 1 / max(n, 1)) if weights is None else weights / weights.sum())
+    # QR, not the Gram matrix, which would square the condition of a calendar-year polynomial.
+    triangle = np.zeros((width, width))
+    for start in range(0, n, _CHUNK):
+        part = slice(start, start + _CHUNK)
+        triangle = np.linalg.qr(np.vstack([triangle, design[part] * root[part, None]]), mode="r")
+    scale = np.linalg.norm(triangle, axis=0)
+    scale[scale == 0] = 1.0
+    _, singular, right = np.linalg.svd(triangle / scale)
+    rank = int((singular > _RANK_TOLERANCE).sum())
+    directions = right.T / scale[:, None]
+    inverse = singular[:rank, None] * right[:rank] * scale
+    return directions[:, :rank] / singular[:rank], inverse, directions[:, rank:]
+
+
+def collinear_columns(design: Array) -> Array:
+    """The columns that take part in an exact linear dependence."""
+    size = np.abs(design).max(axis=0, initial=0.0)
+    null = decompose(design)[2] * np.where(size > 0, size, 1.0)[:, None]
+    return np.flatnonzero((np.abs(null) > 1e-6 * np.abs(null).max(axis=0)).any(axis=1))
+
+
+def group_rows(design: Array, *keys: Array) -> tuple[Array, Array]:
+    """Each row's group of identical rows, and the first row of each group."""
+    columns = [*design.T, *keys]
+    digest = np.zeros(len(design), np.uint64)
+    for column in columns:
+        bits = (column + 0.0).view(np.uint64)
+        digest = (digest ^ bits ^ (bits >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
+        digest ^= digest >> np.uint64(29)
+    ordered = np.sort(digest)
+    if (ordered[1:] != ordered[:-1]).all():
+        return np.arange(len(design)), np.arange(len(design))
+    _, first, group = np.unique(digest, return_index=True, return_inverse=True)
+    if any((column != column[first][group]).any() for column in columns):  # a hash collision
+        stacked = np.column_stack(columns)
+        _, first, group = np.unique(stacked, axis=0, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return np.argsort(order)[group.ravel()], first[order]
+
+
+def summing_matrix(group: Array, n_groups: int, factor: Array | None = None) -> sparse.csr_array:
+    """The (groups, rows) matrix that adds up each group's rows, each times its `factor`."""
+    values = np.ones(len(group)) if factor is None else factor
+    return sparse.csr_array((values, (group, np.arange(len(group)))), (n_groups, len(group)))
+
+
+def add_up(matrix: sparse.csr_array, batch: Array) -> Array:
+    """Apply a summing matrix to every replicate of an (R, rows) batch."""
+    return np.ascontiguousarray((matrix @ batch.T).T)
+
+
+class Basis:
+    """A design's rows in coordinates where its columns are orthonormal.
+
+    A unit step in any coordinate moves the linear predictor by one, in root mean square, whatever
+    the covariates' units. Tolerances therefore mean the same in every model.
+    """
+
+    def __init__(self, design: Array, typical_weights: Array) -> None:
+        positive = typical_weights[typical_weights > 0]
+        weights = np.maximum(typical_weights, positive.min() if len(positive) else 1.0)
+        self.transform, self.inverse, self.null = decompose(design, weights)
+        self.rows = design @ self.transform
+        self.n, self.rank = self.rows.shape
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if not key.startswith("_")}
+
+    @cached_property
+    def _single_rows(self) -> Array:
+        return self.rows.astype(np.float32)
+
+    @cached_property
+    def _products(self) -> Array:
+        return self._multiply(self.rows)
+
+    @cached_property
+    def _single_products(self) -> Array:
+        return self._multiply(self._single_rows)
+
+    @cached_property
+    def _packed(self) -> Array:
+        """Where each entry of a symmetric matrix sits among the column products."""
+        upper = np.triu_indices(self.rank)
+        place = np.empty((self.rank, self.rank), np.intp)
+        place[upper] = place[upper[::-1]] = np.arange(len(upper[0]))
+        return place
+
+    def _multiply(self, rows: Array) -> Array:
+        left, right = np.triu_indices(self.rank)
+        return rows[:, left] * rows[:, right]
+
+    def _use_products(self, replicates: int) -> bool:
+        return replicates > 2 and self.n * self.rank * (self.rank + 1) <= 2 * _MOST_PRODUCTS
+
+    def rows_as(self, dtype: Any) -> Array:
+        return self._single_rows if dtype == np.float32 else self.rows
+
+    def gram(self, weights: Array, part: slice = slice(None)) -> Array:
+        """X'WX over the rows in `part`, for each replicate's weights, in their precision."""
+        if self._use_products(len(weights)):
+            products = self._single_products if weights.dtype == np.float32 else self._products
+            return (weights @ products[part])[:, self._packed]
+        rows = self.rows_as(weights.dtype)[part]
+        grams = np.zeros((len(weights), self.rank, self.rank))
+        for gram, weight in zip(grams, weights, strict=True):
+            for start in range(0, len(rows), _CHUNK):
+                chunk = rows[start : start + _CHUNK]
+                gram += (chunk.T * weight[start : start + _CHUNK]) @ chunk
+        return grams
+
+    def quadratic(self, matrices: Array) -> Array:
+        """x'Mx for every row x and each replicate's symmetric matrix M."""
+        if self._use_products(len(matrices)):
+            left, right = np.triu_indices(self.rank)
+            return (matrices[:, left, right] * np.where(left == right, 1, 2)) @ self._products.T
+        return np.stack([np.einsum("ij,ij->i", self.rows @ m, self.rows) for m in matrices])

@@ -1,0 +1,61 @@
+"""One pass of an analysis over a batch of replicates.
+
+An analysis is written once, as a function of a `Batch`. It reads the patterns' weights and the bias
+parameters from the batch and has the batch solve each of its stages. Every kind of interval is
+another way to fill the batch.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from biasreg.arrays import Array
+from biasreg.solver.model import Data, Fit, Model, replicates, spread
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A model that an analysis fits."""
+
+    label: str  # unique in the analysis, and fit for a message
+    model: Model
+    pattern: Array  # for each of the model's rows, the pattern of people it comes from
+    terms: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Batch:
+    """The numbers in which replicates differ, and what was found on the way."""
+
+    totals: Array  # (R, patterns): weighted counts of every sample's patterns, side by side
+    values: Mapping[str, Array]  # bias parameters, each (R,)
+    starts: Mapping[str, Fit] = field(default_factory=dict)
+    imputer: np.random.Generator | None = None  # if set, truths are drawn instead of weighted
+    fits: dict[str, Fit] = field(default_factory=dict)
+    # To look at a point estimate afterwards, these keep each stage's arguments and steps' findings.
+    calls: dict[str, tuple[Stage, Data]] | None = None
+    findings: dict[str, Array] | None = None
+
+    def __post_init__(self) -> None:
+        self.size = replicates(self.totals, *self.values.values())
+        self.failed = np.zeros(self.size, bool)
+        self.truncated = np.zeros(self.size, bool)
+
+    def solve(self, stage: Stage, weights: Array, *inputs: Array) -> Fit:
+        fit = stage.model.fit(weights, *inputs, start=self.starts.get(stage.label))
+        self.fits[stage.label] = fit
+        self.failed |= ~fit.converged
+        if self.calls is not None:
+            self.calls[stage.label] = (stage, (weights, *inputs))
+        return fit
+
+    def note(self, key: str, finding: Array) -> None:
+        if self.findings is not None:
+            self.findings[key] = finding
+
+    def finish(self, estimates: Array) -> Array:
+        """One row of estimates per replicate, NaN where a stage failed."""
+        return np.where(self.failed[:, None], np.nan, spread(estimates, self.size))

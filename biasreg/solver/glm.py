@@ -1,0 +1,250 @@
+"""Weighted generalised linear models."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod import families
+
+from biasreg.arrays import Array
+from biasreg.solver.basis import Basis, add_up, group_rows, summing_matrix
+from biasreg.solver.model import Data, Fit
+from biasreg.solver.predictor import PredictorLikelihood
+
+_CERTAIN = 40.0  # log odds that stand for a probability of 0 or 1
+_NEGLIGIBLE = 1e-10  # odds that only separation in an earlier model leaves behind
+_BARRIER = 1e-9
+
+
+def expit(eta: Array) -> Array:
+    """The inverse logit. Several times quicker than SciPy's, and never exactly 0."""
+    odds_against = np.exp(-np.maximum(eta, -300.0))
+    odds_against += 1
+    return np.reciprocal(odds_against, out=odds_against)
+
+
+def both_probabilities(eta: Array) -> Array:
+    """P(0) and P(1) at these log odds, (2, ...), each accurate where it is tiny."""
+    both = np.empty((2, *eta.shape))
+    zero, one = both
+    np.exp(np.clip(eta, -100.0, 100.0, out=one), out=one)
+    np.reciprocal(np.add(one, 1, out=zero), out=zero)
+    one *= zero
+    return both
+
+
+class ExponentialFamily(PredictorLikelihood):
+    """A GLM on distinct design rows, each with its total weight and weighted sum of responses.
+
+    Its one optional input is the offset, (R, n). Rows must differ in a key of `apart` wherever
+    their offsets can differ.
+    """
+
+    def __init__(
+        self, design: Array, response: Array, typical_weights: Array, apart: tuple[Array, ...] = ()
+    ) -> None:
+        self.response = response
+        self.group, self.first = group_rows(design, *apart)
+        self.merged = len(self.first) <= max(0.8 * len(design), design.shape[1])
+        if self.merged:
+            self._totals = summing_matrix(self.group, len(self.first))
+            self._sums = summing_matrix(self.group, len(self.first), response)
+            super().__init__(Basis(design[self.first], self._totals @ typical_weights))
+        else:
+            self.group = self.first = np.arange(len(design))
+            super().__init__(Basis(design, typical_weights))
+        self.mean = float(response @ typical_weights / max(typical_weights.sum(), 1e-300))
+
+    @property
+    def saturated(self) -> bool:
+        return self.basis.n == self.basis.rank
+
+    def prepare(self, weights: Array, *inputs: Array) -> Data:
+        if not self.merged:
+            return (weights, weights * self.response, *inputs)
+        offsets = (offset[:, self.first] for offset in inputs)
+        return (add_up(self._totals, weights), add_up(self._sums, weights), *offsets)
+
+    def row_scores(self, coef: Array, weights: Array, *inputs: Array) -> Array:
+        rows = self.basis.rows[self.group] if self.merged else self.basis.rows
+        eta = coef @ self.inverse.T @ rows.T
+        return self.terms(eta, weights, weights * self.response, *inputs)[1][..., None] * rows
+
+    def _level(self, eta: float, data: Data) -> Array:
+        """Coordinates that bring every row's predictor, offset included, nearest to `eta`."""
+        target = np.full((1, self.basis.n), eta) - (data[2] if len(data) > 2 else 0.0)
+        rows = self.basis.rows
+        return np.linalg.solve(rows.T @ rows, (target @ rows).T).T
+
+
+class Logistic(ExponentialFamily):
+    """Logistic regression, in closed form where the model is saturated."""
+
+    def __init__(
+        self, design: Array, response: Array, typical_weights: Array, apart: tuple[Array, ...] = ()
+    ) -> None:
+        super().__init__(design, response, typical_weights, apart)
+        self.unit_information = self.mean * (1 - self.mean) or 0.25
+
+    def terms(self, eta: Array, *data: Array) -> tuple[Array, Array, Array]:
+        total, events, *offset = data
+        eta = np.clip(eta + offset[0] if offset else eta, -600.0, 600.0)
+        odds_against = np.exp(-eta)
+        risk = 1 / (1 + odds_against)
+        complement, others = odds_against * risk, total - events
+        return (
+            total * np.log(risk) - others * eta,
+            events * complement - others * risk,
+            total * (risk * complement),
+        )
+
+    def slopes(self, eta: Array, *data: Array) -> tuple[Array, Array]:
+        total, events, *offset = data
+        if offset:
+            eta = eta + offset[0]
+        inverse_risk = np.exp(np.negative(eta, out=eta), out=eta)
+        inverse_risk += 1
+        expected = total / inverse_risk
+        curvature = expected / inverse_risk
+        np.subtract(expected, curvature, out=curvature)
+        return np.subtract(events, expected, out=expected), curvature
+
+    def cold_start(self, data: Data) -> Array:
+        mean = min(max(self.mean, 1e-9), 1 - 1e-9)
+        return self._level(np.log(mean / (1 - mean)), data)
+
+    def fit(self, weights: Array, *inputs: Array, start: Fit | None = None) -> Fit:
+        if not self.saturated:
+            return super().fit(weights, *inputs, start=start)
+        total, events, *offset = self.prepare(weights, *inputs)
+        return self._from_cells(events, total - events, offset[0] if offset else 0.0, start)
+
+    def _from_cells(self, events: Array, others: Array, offset: Any, start: Fit | None) -> Fit:
+        empty = events + others <= 0
+        high, low = others < _NEGLIGIBLE * events, events < _NEGLIGIBLE * others
+        with np.errstate(all="ignore"):
+            eta = np.where(high, _CERTAIN, np.where(low, -_CERTAIN, np.log(events / others)))
+        before = 0.0 if start is None else start.coef @ self.inverse.T @ self.basis.rows.T
+        to_coef = (self.transform @ np.linalg.inv(self.basis.rows)).T
+        coef = np.where(empty, before, eta - offset) @ to_coef
+        limit = coef.copy()
+        if (empty | high | low).any():
+            size = np.abs(to_coef)
+            sign = np.sign(to_coef) * (size > 1e-9 * size.max(axis=0))
+            plus, minus = (sign > 0).astype(float), (sign < 0).astype(float)
+            up, down = high @ plus + low @ minus > 0, low @ plus + high @ minus > 0
+            unknown = (up & down) | (empty @ np.abs(sign) > 0)
+            limit = np.where(unknown, np.nan, np.where(up, np.inf, np.where(down, -np.inf, coef)))
+        limit[:, self._moved_by(self.null)] = np.nan
+        return Fit(coef, limit, np.isfinite(coef).all(axis=1))
+
+
+class GLM(ExponentialFamily):
+    """Any statsmodels family and link."""
+
+    def __init__(
+        self,
+        design: Array,
+        response: Array,
+        typical_weights: Array,
+        apart: tuple[Array, ...] = (),
+        *,
+        family: Any,
+    ) -> None:
+        super().__init__(design, response, typical_weights, apart)
+        self.family, link = family, family.link
+        self.binomial = isinstance(family, families.Binomial)
+        self.positive = not isinstance(family, families.Gaussian)
+        self.power = isinstance(link, families.links.Power)
+        self.poisson = type(family) is families.Poisson and type(link) is families.links.Log
+        self.quick = self.poisson
+        self.centre = self.mean
+        if (self.positive and self.mean <= 0) or (self.binomial and self.mean >= 1):
+            self.centre = 0.5
+        if self.centre <= 0 and not (self.power and link.power == 1):
+            self.centre = float(np.abs(response).mean()) or 1.0
+        centre = np.array([self.centre])
+        self.unit_information = float(family.weights(centre)[0])
+        # With these links the predictor has the units of the response.
+        self.unit = float(np.abs(link.deriv(centre))[0] * response.std()) if self.power else 1.0
+        self.tolerance *= (self.unit or 1.0) ** 2
+
+    def terms(self, eta: Array, *data: Array) -> tuple[Array, Array, Array]:
+        total, sums, *offset = data
+        eta = eta + offset[0] if offset else eta
+        if self.poisson:
+            expected = total * np.exp(np.minimum(eta, 300.0))
+            return sums * eta - expected, sums - expected, expected
+        link, variance = self.family.link, self.family.variance
+        present = total > 0
+        observed = self._off_the_edge(np.where(present, sums / total, self.centre))
+        mean = link.inverse(eta)
+        valid = np.isfinite(mean)
+        if self.positive:
+            valid &= (eta > 0) if self.power else (mean >= 0)
+        if self.binomial:
+            valid &= (mean < 1) if self._reaches_one else (mean <= 1)
+        slope, bend, spread = link.inverse_deriv(eta), link.inverse_deriv2(eta), variance(mean)
+        ratio, residual = slope / spread, observed - mean
+        change = bend / spread - ratio**2 * self._variance_slope(mean)
+        # Where a probability has underflowed, statsmodels' clipped derivatives mean nothing.
+        settled = self.binomial & (np.abs(residual) < 1e-15) & (spread < 1e-15)
+        counted = present & ~settled
+        deviance = self.family.resid_dev(observed, mean) ** 2
+        return (
+            np.where(present, np.where(valid, -total * deviance / 2, -np.inf), 0.0),
+            np.where(counted, total * residual * ratio, 0.0),
+            np.where(counted, total * (slope * ratio - residual * change), 0.0),
+        )
+
+    def _variance_slope(self, mean: Array) -> Array:
+        # Flattened, because some of statsmodels' variance functions take only vectors.
+        if type(self.family.variance) is families.varfuncs.VarianceFunction:
+            return np.zeros_like(mean)
+        return self.family.variance.deriv(mean.ravel()).reshape(mean.shape)
+
+    @property
+    def _reaches_one(self) -> bool:
+        return self.binomial and not isinstance(self.family.link, families.links.Logit)
+
+    def _off_the_edge(self, observed: Array) -> Array:
+        """Act as a log barrier where the link lets a mean reach the edge of its range.
+
+        Newton's method then slides along that edge to the maximum, instead of sticking to it.
+        """
+        if self._reaches_one:
+            observed = observed * (1 - _BARRIER)
+        if self.positive and self.power:
+            observed = np.where(observed > 0, observed, _BARRIER * self.centre)
+        return observed
+
+    def on_edge(self, eta: Array) -> Array:
+        """Which fitted means sit on an edge of their range that finite coefficients reach."""
+        mean = self.family.link.inverse(eta)
+        low = self.positive & self.power & (mean < 1e-6 * self.centre)
+        return low | (self._reaches_one & (mean > 1 - 1e-6))
+
+    def natural_scale(self, coef: Array) -> Array:
+        return super().natural_scale(coef) * (self.unit or 1.0)
+
+    def step_length(self, theta: Array, step: Array) -> Array:
+        return np.ones(len(step)) if self.power else super().step_length(theta, step)
+
+    def cold_start(self, data: Data) -> Array:
+        eta = float(self.family.link(np.array([self.centre]))[0])
+        theta = self._level(eta, data)
+        if len(data) == 2:
+            return theta
+        # An offset that the design cannot absorb may push some means out of their range.
+        shift = self._level(1.0, data[:2])
+        excess = theta @ self.basis.rows.T + data[2] - eta
+        if self._reaches_one and not self.power:
+            return theta - excess.max(axis=1, keepdims=True) * shift
+        if self.positive and self.power and not self.binomial:
+            return theta - excess.min(axis=1, keepdims=True) * shift
+        return theta
+
+
+def is_logistic(family: Any) -> bool:
+    return type(family) is families.Binomial and type(family.link) is families.links.Logit

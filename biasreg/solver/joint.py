@@ -1,0 +1,167 @@
+"""Several logistic models fitted together, with unknown responses summed out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.linalg import block_diag, eigh
+
+from biasreg.arrays import Array
+from biasreg.solver import linalg
+from biasreg.solver.basis import add_up, summing_matrix
+from biasreg.solver.glm import Logistic, both_probabilities
+from biasreg.solver.model import Data, replicates, spread
+from biasreg.solver.newton import Likelihood, safe_length
+
+_EM_STEPS = 5
+_MOST_SCORES = 2**17
+
+
+class JointLogistic(Likelihood):
+    """The likelihood of rows that each stand for a few *copies*, one per value of their unknowns.
+
+    A copy's probability is the product of its probabilities under the `parts`, logistic models on
+    the copies, and of the optional input, a known (R, copies) factor. A row's likelihood is the sum
+    over its copies. EM steps from the copies' `guess`ed shares lead near the maximum, and Newton
+    steps on Louis's observed information finish. The coefficients are those of the parts in turn.
+    """
+
+    latent = True
+
+    def __init__(self, parts: Sequence[Logistic], row: Array, guess: Array) -> None:
+        self.parts, self.row, self.guess = list(parts), row, guess
+        self.transform = block_diag(*(part.transform for part in parts))
+        self.inverse = block_diag(*(part.inverse for part in parts))
+        self.null = block_diag(*(part.null for part in parts))
+        ends = np.cumsum([part.basis.rank for part in parts])
+        self._spans = [slice(end - p.basis.rank, end) for p, end in zip(parts, ends, strict=True)]
+        sizes = np.bincount(row)
+        self._rows = summing_matrix(row, len(sizes))
+        order, starts = np.argsort(row, kind="stable"), np.cumsum(sizes) - sizes
+        # Rows with equally many copies, as (copies, rows) arrays of positions.
+        self._alike = [
+            order[starts[sizes == size] + np.arange(size)[:, None]]
+            for size in np.unique(sizes[sizes > 1])
+        ]
+        self._design = np.hstack([part.basis.rows[part.group] for part in parts])
+        self._part_of = np.repeat(np.arange(len(parts)), [part.basis.rank for part in parts])
+
+    def split(self, coef: Array) -> list[Array]:
+        """The coefficients of each part."""
+        return np.split(coef, np.cumsum([len(p.transform) for p in self.parts])[:-1], axis=1)
+
+    def prepare(self, weights: Array, *inputs: Array) -> Data:
+        return (weights, *inputs)
+
+    def _expect(self, theta: Array, data: Data) -> tuple[Array, Array, Array, list[Array]]:
+        """The E-step: rows' likelihoods, copies' shares and residuals, parts' variances."""
+        joint = data[1] if len(data) > 1 else np.ones((1, 1))
+        residuals, variances = [], []
+        for part, span in zip(self.parts, self._spans, strict=True):
+            zero, one = both_probabilities(theta[:, span] @ part.basis.rows.T)
+            place = part.group + part.basis.n * part.response.astype(np.intp)
+            joint = joint * np.hstack([zero, one]).take(place, axis=1)
+            residuals.append(np.hstack([-one, zero]).take(place, axis=1))
+            variances.append(zero * one)
+        seen = np.maximum(add_up(self._rows, joint), 1e-300)
+        return seen, joint / seen.take(self.row, axis=1), np.stack(residuals, axis=1), variances
+
+    def _complete(self, expected: Array, variances: list[Array]) -> Array:
+        """The information, had the copies been seen with these weights."""
+        information = np.zeros((len(expected), len(self.inverse), len(self.inverse)))
+        for part, span, variance in zip(self.parts, self._spans, variances, strict=True):
+            information[:, span, span] = part.basis.gram(part.prepare(expected)[0] * variance)
+        return information
+
+    def _lost(self, expected: Array, share: Array, residuals: Array) -> Array:
+        """The information lost to the unknowns: the variance of the score within rows."""
+        size, rank = len(expected), len(self.inverse)
+        share, residuals = spread(share, size), spread(residuals, size)
+        lost = np.zeros((size, rank, rank))
+        for copies, chosen in self._pieces(size):
+            design = self._design.T[:, copies]
+            score = residuals[chosen].take(copies, axis=2).take(self._part_of, axis=1)
+            score *= design
+            score -= np.einsum("rpkn,rkn->rpn", score, share[chosen][:, copies])[:, :, None]
+            score *= np.sqrt(expected[chosen][:, None, copies])
+            flat = score.reshape(len(score), rank, -1)
+            lost[chosen] += flat @ flat.transpose(0, 2, 1)
+        return lost
+
+    def _pieces(self, size: int) -> Iterator[tuple[Array, slice]]:
+        for alike in self._alike:
+            width = max(_MOST_SCORES // (len(alike) * len(self.inverse)), 1)
+            for first in range(0, alike.shape[1], width):
+                copies = alike[:, first : first + width]
+                step = max(width // copies.shape[1], 1)
+                for start in range(0, size, step):
+                    yield copies, slice(start, start + step)
+
+    def _score(self, expected: Array, residuals: Array) -> Array:
+        return np.hstack(
+            [
+                (expected * residuals[:, k]) @ self._design[:, span]
+                for k, span in enumerate(self._spans)
+            ]
+        )
+
+    def derivatives(self, theta: Array, data: Data) -> tuple[Array, Array, Array]:
+        seen, share, residuals, variances = self._expect(theta, data)
+        expected = data[0].take(self.row, axis=1) * share
+        return (
+            (data[0] * np.log(seen)).sum(axis=1),
+            self._score(expected, residuals),
+            self._complete(expected, variances) - self._lost(expected, share, residuals),
+        )
+
+    def score(self, coef: Array, weights: Array, *inputs: Array) -> Array:
+        _, share, residuals, _ = self._expect(coef @ self.inverse.T, (weights, *inputs))
+        return self._score(weights.take(self.row, axis=1) * share, residuals)
+
+    def row_scores(self, coef: Array, weights: Array, *inputs: Array) -> Array:
+        _, share, residuals, _ = self._expect(coef @ self.inverse.T, (weights, *inputs))
+        slopes = (weights.take(self.row, axis=1) * share)[:, None] * residuals
+        return np.stack(
+            [
+                add_up(self._rows, slopes[:, part] * column)
+                for part, column in zip(self._part_of, self._design.T, strict=True)
+            ],
+            axis=2,
+        )
+
+    def cold_start(self, data: Data) -> Array:
+        weights = data[0].take(self.row, axis=1)
+        share = self.guess[None]
+        theta = np.zeros((replicates(*data), len(self.inverse)))
+        for _ in range(_EM_STEPS):
+            for part, span in zip(self.parts, self._spans, strict=True):
+                total, events = part.prepare(weights * share)
+                # Held a little off 0 and 1, where the mixture is flat.
+                softened = (total, events + 0.002 * (total / 2 - events))
+                theta[:, span] = part.maximise(theta[:, span], softened).coef @ part.inverse.T
+            share = self._expect(theta, data)[1]
+        return theta
+
+    def support(self, data: Data) -> Array:
+        ones = [np.ones((1, 1))] * len(self.parts)
+        return self._complete(data[0].take(self.row, axis=1), ones)
+
+    def step_length(self, theta: Array, step: Array) -> Array:
+        lengths = [
+            safe_length(theta[:, span] @ part.basis.rows.T, step[:, span] @ part.basis.rows.T)
+            for part, span in zip(self.parts, self._spans, strict=True)
+        ]
+        return np.min(lengths, axis=0)
+
+    def flat_directions(self, coef: Array, weights: Array, *inputs: Array) -> Array:
+        data = (weights, *inputs)
+        _, share, residuals, variances = self._expect(coef @ self.inverse.T, data)
+        expected = weights.take(self.row, axis=1) * share
+        # The floor keeps separation, which has no information either way, from counting.
+        floor = linalg.SINGULAR * self.scale(data)[0] * np.eye(len(self.inverse))
+        complete = self._complete(expected, variances)[0] + floor
+        lost, directions = eigh(self._lost(expected, share, residuals)[0], complete)
+        hidden = directions[:, lost > 1 - 1e-6]
+        hidden = self.transform @ (hidden / np.linalg.norm(hidden, axis=0))
+        return np.vstack([super().flat_directions(coef, weights, *inputs), hidden.T])

@@ -1,0 +1,153 @@
+"""Maximum likelihood by damped Newton steps, each replicate at its own pace."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+
+import numpy as np
+
+from biasreg.arrays import Array
+from biasreg.solver import linalg
+from biasreg.solver.model import Data, Fit, Model, replicates, spread, subset
+
+_HALVINGS = 40
+_STRIDE = 6.0
+
+
+def safe_length(predictor: Array, change: Array) -> Array:
+    """The share of a step that moves no log odds so far that it lands where all is flat."""
+    return 1 / np.maximum((np.abs(change) / (3 + np.abs(predictor) / 2)).max(axis=1), 1.0)
+
+
+class Likelihood(Model):
+    """A model fitted by maximising a log-likelihood in orthonormal coordinates `theta`.
+
+    `data` holds the batch arrays that `prepare` makes, the rows' weights first.
+    """
+
+    inverse: Array  # (rank, p)
+    null: Array  # (p, p - rank)
+    latent = False  # a mixture is flat at its boundary, so a fit started there would stay
+    unit_information = 0.25  # of one person, typically
+    tolerance = 1e-12  # on the squared length of the last step, which is still taken
+    max_iterations = 200
+
+    @abstractmethod
+    def prepare(self, weights: Array, *inputs: Array) -> Data: ...
+
+    @abstractmethod
+    def derivatives(self, theta: Array, data: Data) -> tuple[Array, Array, Array]:
+        """Log-likelihood (R,), score (R, rank) and observed information (R, rank, rank)."""
+
+    @abstractmethod
+    def support(self, data: Data) -> Array:
+        """A Gram matrix that is singular where no row with weight bears on a direction."""
+
+    def step_length(self, theta: Array, step: Array) -> Array:
+        return np.ones(len(step))
+
+    def cold_start(self, data: Data) -> Array:
+        return np.zeros((1, len(self.inverse)))
+
+    def scale(self, data: Data) -> Array:
+        return np.maximum(data[0].sum(axis=1), 1e-300) * self.unit_information
+
+    def fit(self, weights: Array, *inputs: Array, start: Fit | None = None) -> Fit:
+        with np.errstate(all="ignore"):
+            data = self.prepare(weights, *inputs)
+            return self.maximise(self.first_guess(data, start), data)
+
+    def first_guess(self, data: Data, start: Fit | None) -> Array:
+        if start is None or not (start.regular if self.latent else start.converged).all():
+            return self.cold_start(data)
+        return start.coef @ self.inverse.T
+
+    def maximise(self, theta: Array, data: Data) -> Fit:
+        size = replicates(theta, *data)
+        theta, information, converged = self._climb(spread(theta, size).copy(), data)
+        coef = theta @ self.transform.T
+        limit = np.where(converged[:, None], coef, np.nan)
+        margin = linalg.SINGULAR * spread(self.scale(data), size)
+        singular = converged & ~linalg.positive_definite(information, margin)
+        if singular.any():
+            flat = linalg.null_projector(information[singular], margin[singular])
+            limit[singular] = self._limits(theta[singular], flat, subset(data, singular))
+        limit[:, self._moved_by(self.null)] = np.nan
+        return Fit(coef, limit, converged)
+
+    def _climb(self, theta: Array, data: Data) -> tuple[Array, Array, Array]:
+        size = len(theta)
+        scale = spread(self.scale(data), size)
+        value, score, information = self.derivatives(theta, data)
+        unusable = ~np.isfinite(value)
+        if unusable.any():  # a warm start can lie outside this replicate's parameter space
+            theta[unusable] = self.cold_start(subset(data, unusable))
+            value, score, information = self.derivatives(theta, data)
+        converged = np.zeros(size, bool)
+        previous = np.full(size, np.inf)
+        active = np.flatnonzero(np.isfinite(value))
+        for _ in range(self.max_iterations):
+            if not len(active):
+                break
+            step = linalg.ascent_step(information[active], score[active], scale[active])
+            gain = np.einsum("ri,ri->r", step, score[active]) / scale[active]
+            done = gain < self.tolerance
+            theta[active[done]] += step[done]
+            converged[active[done]] = True
+            going = gain >= self.tolerance
+            active, step, gain = active[going], step[going], gain[going]
+            if not len(active):
+                break
+            length = self.step_length(theta[active], step)
+            # Under separation each step gains 1/e of the last, for ever: take longer strides.
+            ratio = gain / previous[active]
+            length[(length == 1) & (gain < 1e-4) & (np.abs(ratio - np.exp(-1)) < 0.02)] = _STRIDE
+            previous[active] = gain
+            waiting = np.arange(len(active))
+            for _ in range(_HALVINGS):
+                which = active[waiting]
+                trial = theta[which] + length[waiting, None] * step[waiting]
+                found = self.derivatives(trial, data if len(which) == size else subset(data, which))
+                slack = linalg.NOISE * (np.abs(value[which]) + scale[which])
+                better = found[0] >= value[which] - slack
+                pairs = zip((theta, value, score, information), (trial, *found), strict=True)
+                for kept, new in pairs:
+                    kept[which[better]] = new[better]
+                waiting = waiting[~better]
+                if not len(waiting):
+                    break
+                length[waiting] = np.minimum(length[waiting] / 2, 1.0)
+            # No step helps: that is the maximum if the gain was lost in rounding.
+            converged[active[waiting]] = gain[waiting] < 1e4 * self.tolerance
+            active = np.delete(active, waiting)
+        return theta, information, converged
+
+    def _moved_by(self, directions: Array) -> Array:
+        """Which coefficients change along the columns of (..., p, directions)."""
+        typical = np.linalg.norm(np.hstack([self.transform, self.null]), axis=1)
+        return np.linalg.norm(directions, axis=-1) > 1e-4 * typical
+
+    def _limits(self, theta: Array, flat: Array, data: Data) -> Array:
+        """Coefficients in the limit, given projectors onto the directions without information."""
+        margin = linalg.SINGULAR * self.scale(data) / self.unit_information
+        empty = spread(linalg.null_projector(self.support(data), margin), len(theta))
+        drift = np.einsum("rij,rj->ri", flat - empty, theta) @ self.transform.T
+        limit = np.where(
+            self._moved_by(self.transform @ flat), np.sign(drift) * np.inf, theta @ self.transform.T
+        )
+        return np.where(self._moved_by(self.transform @ empty), np.nan, limit)
+
+    def score(self, coef: Array, weights: Array, *inputs: Array) -> Array:
+        return self.derivatives(coef @ self.inverse.T, self.prepare(weights, *inputs))[1]
+
+    def inverse_information(self, coef: Array, weights: Array, *inputs: Array) -> Array:
+        data = self.prepare(weights, *inputs)
+        information = self.derivatives(coef @ self.inverse.T, data)[2]
+        margin = spread(linalg.SINGULAR * self.scale(data), len(information))
+        return linalg.pseudo_inverse(information, margin)
+
+    def flat_directions(self, coef: Array, weights: Array, *inputs: Array) -> Array:
+        data = self.prepare(weights, *inputs)
+        values, vectors = np.linalg.eigh(self.support(data)[0])
+        empty = vectors[:, values < linalg.SINGULAR * self.scale(data)[0]]
+        return np.hstack([self.null, self.transform @ empty]).T
