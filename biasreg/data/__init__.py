@@ -1,0 +1,1 @@
+"""Frames and formulas, checked and turned into arrays once."""

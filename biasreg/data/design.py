@@ -1,0 +1,262 @@
+"""Design matrices with patsy's columns and names, from an object that pickles."""
+
+from __future__ import annotations
+
+import copy
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from biasreg.arrays import Array
+from biasreg.data import limits
+from biasreg.data.columns import find_level, label
+from biasreg.data.expression import Expression, People
+from biasreg.data.formula import Factor, Term, columns_of, unique
+from biasreg.data.rows import Rows
+from biasreg.data.scope import Categories
+from biasreg.errors import DataError, SpecificationError, listing, suggestion, warn
+from biasreg.solver.basis import collinear_columns
+
+_MANY_LEVELS = 50
+
+
+@dataclass(frozen=True)
+class _Shape:
+    """All that patsy needs to know of a factor to name and code its columns."""
+
+    name: str
+    width: int = 0  # of a numeric factor
+    levels: tuple[Any, ...] = ()
+    contrast: Any = None
+
+
+# The columns of one group: for each factor, its position and, if categorical, its coding.
+_Block = list[tuple[int, Array | None]]
+
+
+class Design:
+    """The right-hand side of a formula. Its categories are those found in `rows`."""
+
+    def __init__(self, terms: Sequence[Term], rows: Rows, people: People, label: str) -> None:
+        self.terms, self.label, self.columns = tuple(terms), label, columns_of(terms)
+        factors = unique(factor for term in terms for factor in term)
+        self._expressions = [Expression(factor, people) for factor in factors]
+        self._shapes = [self._shape(e.factor, e(rows), people) for e in self._expressions]
+        positions = tuple(tuple(factors.index(factor) for factor in term) for term in terms)
+        sizes = [shape.width or max(len(shape.levels) - 1, 1) for shape in self._shapes]
+        widths = {
+            ":".join(factors[k].name for k in term) or "Intercept": prod(sizes[k] for k in term)
+            for term in positions
+        }
+        if not widths:
+            raise SpecificationError(f"{_capital(label)} has no terms, not even an intercept.")
+        limits.check_design(rows.n, widths, _capital(label))
+        plain = all(shape.contrast is None for shape in self._shapes)
+        try:
+            coding = (_code if plain else _code.__wrapped__)(positions, tuple(self._shapes))
+        except patsy.PatsyError as error:
+            raise SpecificationError(f"Cannot code {label}: {error.message}.") from None
+        self.names, self._blocks = list(coding[0]), coding[1]
+        twice = [name for name in unique(self.names) if self.names.count(name) > 1]
+        if twice:
+            raise SpecificationError(
+                f"Two terms of {label} are named {listing(twice)}: rename one."
+            )
+
+    def _shape(self, factor: Factor, values: Any, people: People) -> _Shape:
+        if not isinstance(values, Categories):
+            return _Shape(factor.name, 1 if values.ndim == 1 else values.shape[1])
+        levels = _codes(values, factor)[1]
+        if values.levels is not None:
+            given = [self._level(key, levels, factor, strict=False) for key in values.levels]
+            if set(levels) - set(given):
+                raise SpecificationError(
+                    f"The levels of {factor.name} leave out {listing(set(levels) - set(given))}."
+                )
+            levels = [level for level in given if level in levels]
+        if values.reference is not None:
+            levels = list(unique([self._level(values.reference, levels, factor), *levels]))
+        contrast = values.contrast
+        for setting in ("reference", "omit"):
+            if isinstance(getattr(contrast, setting, None), str):
+                contrast = copy.copy(contrast)
+                setattr(contrast, setting, self._level(getattr(contrast, setting), levels, factor))
+        if len(levels) > 20 and len(levels) > people.counts.sum() / 2:
+            raise SpecificationError(
+                f"The term {factor.name} has {len(levels):,} levels for {people.counts.sum():,.0f} "
+                "people. If it is an identifier, leave it out or pass it as cluster=; if it is a "
+                "number, use it as one."
+            )
+        if factor.column is not None and _MANY_LEVELS < len(levels) <= limits.MOST_COLUMNS:
+            warn(
+                f"Column {factor.name!r} is text with {len(levels)} levels, such as "
+                f"{listing(levels[:3])}, and each got a dummy. Write C() round it if that is meant."
+            )
+        return _Shape(factor.name, 0, tuple(map(_Level.of, levels)), contrast)
+
+    @staticmethod
+    def _level(key: Any, levels: list[Any], factor: Factor, strict: bool = True) -> Any:
+        place = find_level(key, levels)
+        if place is None and strict:
+            raise SpecificationError(
+                f"The term {factor.name} names the level {key!r}. {suggestion(key, levels)}"
+            )
+        return key if place is None else levels[place]
+
+    def matrix(self, rows: Rows) -> Array:
+        values = [
+            self._values(expression, shape, rows)
+            for expression, shape in zip(self._expressions, self._shapes, strict=True)
+        ]
+        matrix, at = np.empty((rows.n, len(self.names)), order="F"), 0
+        for block in self._blocks:
+            product = np.ones((rows.n, 1))
+            for position, coding in block:
+                part = values[position] if coding is None else coding[values[position]]
+                # The first factor's columns change fastest, as in patsy and R.
+                product = (part[:, :, None] * product[:, None, :]).reshape(rows.n, -1)
+            matrix[:, at : at + product.shape[1]] = product
+            at += product.shape[1]
+        return matrix
+
+    @staticmethod
+    def _values(expression: Expression, shape: _Shape, rows: Rows) -> Array:
+        if not rows.n:
+            return np.zeros((0, shape.width)) if shape.width else np.zeros(0, np.intp)
+        values = expression(rows)
+        if shape.width:
+            return values.reshape(rows.n, -1)
+        codes, found = _codes(values, expression.factor)
+        place = {level.value: k for k, level in enumerate(shape.levels)}
+        unknown = [level for level in found if level not in place]
+        if unknown:
+            raise DataError(
+                f"The term {shape.name} has no coefficient for {listing(unknown)}: the model was "
+                f"fitted with the levels {listing(place)}."
+            )
+        return np.array([place[level] for level in found])[codes]
+
+    def refuse_collinear(self, matrix: Array, *, empty_cells_allowed: bool = False) -> None:
+        """Name the terms that repeat one another, if any do."""
+        involved = [self.names[k] for k in collinear_columns(matrix)]
+        lone = [shape.name for shape in self._shapes if len(shape.levels) == 1]
+        if lone:
+            warn(f"The term {listing(lone)} has a single level, so it adds nothing to the model.")
+        if not involved:
+            return
+        problem = f"In {self.label} the terms {listing(involved, 12)} are collinear"
+        if len(involved) == 1:
+            problem = f"In {self.label} the term {involved[0]!r} is 0 in every row"
+        mains = [k for k, name in enumerate(self.names) if ":" not in name]
+        if empty_cells_allowed and not len(collinear_columns(matrix[:, mains])):
+            warn(f"{problem}, because some combination never occurs. The fit does not need it.")
+            return
+        raise SpecificationError(
+            f"{problem}, so the coefficients cannot be told apart. Remove a term, or look for a "
+            "constant column or a combination of levels that never occurs."
+        )
+
+    def positions(self, keys: Sequence[Any], option: str, complete: bool = True) -> list[int]:
+        """The column that each of a user's term names stands for."""
+        known = {_canonical(name): k for k, name in enumerate(self.names)}
+        for key in keys:
+            if _canonical(str(key)) not in known:
+                raise SpecificationError(
+                    f"{option} names {key!r}, which is no term of {self.label}. "
+                    f"Its terms are {listing(self.names, 30)}."
+                )
+        found = [known[_canonical(str(key))] for key in keys]
+        if len(set(found)) < len(found):
+            raise SpecificationError(f"{option} names one term of {self.label} twice.")
+        absent = [name for k, name in enumerate(self.names) if k not in found]
+        if absent and complete:
+            raise SpecificationError(
+                f"{option} has no value for {listing(absent, 30)}. Give every term of {self.label} "
+                "one, 0 if it has no effect."
+            )
+        return found
+
+
+def _capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def _canonical(name: str) -> frozenset[str]:
+    name = re.sub(r"\b(as\.)?factor\(", "C(", name.replace("(Intercept)", "Intercept"))
+    return frozenset(re.sub(r"[\s`]", "", name).replace("^", "**").split(":"))
+
+
+def _codes(values: Categories, factor: Factor) -> tuple[Array, list[Any]]:
+    """Each row's position among the levels that occur, and those levels in order."""
+    try:
+        codes, found = pd.factorize(values.values, sort=True)
+    except (TypeError, ValueError):
+        raise SpecificationError(f"The term {factor.name} must give one level per row.") from None
+    if (codes < 0).any():
+        raise DataError(
+            f"The term {factor.name} is missing for some rows, as outside the bins of a cut. "
+            f"Make it cover every value of {listing(factor.columns)}."
+        )
+    return codes, [bool(v) if isinstance(v, bool | np.bool_) else label(v) for v in found]
+
+
+@dataclass(frozen=True)
+class _Level:
+    """A level as a cache key, in which True is not 1."""
+
+    value: Any
+    kind: type
+
+    @classmethod
+    def of(cls, value: Any) -> _Level:
+        return cls(value, type(value))
+
+
+@dataclass(frozen=True, eq=False)
+class _PatsyFactor:
+    """A factor of a given shape, in the protocol that patsy's builder asks for."""
+
+    position: int
+    shape: _Shape
+    origin = None
+
+    def name(self) -> str:
+        return self.shape.name
+
+    def memorize_passes_needed(self, state: Mapping[str, Any], eval_env: Any) -> int:
+        return 0
+
+    def eval(self, state: Mapping[str, Any], data: Any) -> Any:
+        if self.shape.width:
+            return np.zeros((1, self.shape.width))
+        levels = [level.value for level in self.shape.levels]
+        return patsy.builtins.C(levels[:1], self.shape.contrast, levels)
+
+
+@lru_cache(maxsize=256)
+def _code(
+    terms: tuple[tuple[int, ...], ...], shapes: tuple[_Shape, ...]
+) -> tuple[list[str], list[_Block]]:
+    """Have patsy choose the columns, then keep only its names and contrast matrices."""
+    factors = [_PatsyFactor(position, shape) for position, shape in enumerate(shapes)]
+    described = [patsy.Term([factors[position] for position in term]) for term in terms]
+    info = patsy.design_matrix_builders([described], lambda: iter([{}]), patsy.EvalEnvironment([]))[
+        0
+    ]
+    blocks = [
+        [
+            (f.position, part.contrast_matrices[f].matrix if f in part.contrast_matrices else None)
+            for f in part.factors
+        ]
+        for parts in info.term_codings.values()
+        for part in parts
+        if part.num_columns
+    ]
+    return info.column_names, blocks

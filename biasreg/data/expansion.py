@@ -1,0 +1,63 @@
+"""Copying rows, once for each value that an unknown truth could take."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from biasreg.arrays import Array
+from biasreg.data import limits
+from biasreg.data.columns import Column
+from biasreg.data.rows import Rows
+
+BINARY = (0, 1)
+UNKNOWN = -1
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """Where each copy comes from. Copies are ordered by level, then by row."""
+
+    parent: Array
+    level: Array
+    known: Array  # for each parent row: its level, or UNKNOWN
+
+    @classmethod
+    def of(cls, known: Array, n_levels: int, variable: str) -> Expansion:
+        count = len(known) + (n_levels - 1) * int((known == UNKNOWN).sum())
+        limits.check_copies(count, f"Correcting {variable!r}")
+        level, parent = np.nonzero((known == UNKNOWN) | (known == np.arange(n_levels)[:, None]))
+        return cls(parent, level, known)
+
+    def rows(self, rows: Rows, variable: str, levels: Sequence[Any], like: Any = None) -> Rows:
+        return rows.take(self.parent).assign({variable: level_column(self.level, levels, like)})
+
+    def shares(self, probabilities: Array) -> Array:
+        """Each copy's share of its row, from the (R, levels, rows) probabilities of the truth."""
+        flat = probabilities.reshape(len(probabilities), -1)
+        if flat.shape[1] == len(self.parent):
+            return flat
+        shares = flat.take(self.level * len(self.known) + self.parent, axis=1)
+        shares[:, self.known[self.parent] != UNKNOWN] = 1.0
+        return shares
+
+    def spread(self, weights: Array, probabilities: Array) -> Array:
+        """The copies' weights."""
+        if probabilities[0].size == len(self.parent):
+            return (weights[:, None] * probabilities).reshape(-1, len(self.parent))
+        return weights.take(self.parent, axis=1) * self.shares(probabilities)
+
+
+def level_column(codes: Array, levels: Sequence[Any], like: Any = None) -> Column:
+    """A column that holds these levels: as categories if they are text or `like` has them so."""
+    if isinstance(like, pd.Categorical) or isinstance(levels[0], str):
+        return pd.Categorical.from_codes(codes, pd.Index(list(levels), dtype=object))
+    return np.array([*levels, np.nan], float)[codes]
+
+
+def binary_codes(values: Array) -> Array:
+    return np.where(np.isnan(values), UNKNOWN, values).astype(np.intp)

@@ -1,0 +1,105 @@
+"""One face for pandas, polars and Arrow frames."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from biasreg.errors import DataError, SpecificationError, suggestion
+
+
+class Frame:
+    """The caller's frame, read one column at a time, so that unused columns never matter."""
+
+    def __init__(self, data: Any, label: str = "data") -> None:
+        self.label = label
+        if isinstance(data, Frame):
+            data = data._data
+        if isinstance(data, Mapping):
+            try:
+                data = pd.DataFrame(dict(data))
+            except ValueError as error:
+                raise DataError(f"{label} does not make a table: {error}.") from error
+        if not isinstance(data, pd.DataFrame):
+            try:
+                data = nw.from_native(data, eager_only=True)
+            except TypeError:
+                raise DataError(
+                    f"{label} must be a data frame with named columns (pandas, polars or pyarrow), "
+                    f"not {type(data).__name__}. Read files first, and collect lazy frames."
+                ) from None
+        self._data = data
+        self._added: dict[str, pd.Series] = {}
+        self.names: list[str] = [name for name in data.columns if isinstance(name, str)]
+        self.index: pd.Index = (
+            data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(data))
+        )
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and name in self.names
+
+    def add(self, name: str, values: Any, option: str) -> None:
+        """Supply a column from outside, leaving the caller's frame as it is."""
+        self._added[name] = self.column_or_values(values, option)
+        if name not in self.names:
+            self.names.append(name)
+
+    def column(self, name: str, wanted_by: str = "The analysis") -> pd.Series:
+        if name in self._added:
+            return self._added[name]
+        if name not in self.names:
+            raise SpecificationError(
+                f"{wanted_by} needs the column {name!r}, which is not in {self.label}. "
+                + suggestion(name, self.names)
+                + self.misread_hint()
+            )
+        if self.names.count(name) > 1:
+            raise DataError(f"{self.label} has several columns named {name!r}. Rename or drop one.")
+        if isinstance(self._data, pd.DataFrame):
+            return self._data[name]
+        column = self._data.get_column(name)
+        if column.dtype == nw.Categorical and column.implementation.is_polars():
+            column = column.cast(nw.String)  # its categories come in order of appearance
+        try:
+            return column.to_pandas()
+        except ImportError:  # polars without pyarrow
+            ordered = column.cat.get_categories().to_list() if column.dtype == nw.Enum else None
+            values = column.to_list()
+            return pd.Series(values if ordered is None else pd.Categorical(values, ordered))
+
+    def column_or_values(self, given: Any, option: str) -> pd.Series:
+        """An option that is a column's name, or one value per row."""
+        if isinstance(given, str):
+            return self.column(given, f"{option}=")
+        if isinstance(given, pd.Series):
+            if isinstance(self._data, pd.DataFrame) and not given.index.equals(self.index):
+                raise DataError(
+                    f"{option} is a Series whose index differs from that of {self.label}. Put it "
+                    "in the frame and pass its name, or pass its values as an array."
+                )
+            values = given
+        else:
+            array = np.asarray(given)
+            array = array[:, 0] if array.ndim == 2 and array.shape[1] == 1 else array
+            values = pd.Series(array if array.ndim == 1 else [], dtype=array.dtype)
+        if len(values) != len(self):
+            raise DataError(
+                f"{option} must be one column's name, or one value for each of the "
+                f"{len(self):,} rows of {self.label}."
+            )
+        return values
+
+    def misread_hint(self) -> str:
+        """What the column names say about a file that was read with the wrong options."""
+        if len(self.names) == 1 and any(mark in self.names[0] for mark in ",;\t|"):
+            return " The whole header is in one column: give read_csv the file's sep=."
+        if sum(name.startswith("Unnamed: ") for name in self.names) > 1:
+            return " Several columns are unnamed: the header may be lower down (skiprows=)."
+        return ""

@@ -1,0 +1,59 @@
+"""How large an analysis may be. Past these it is refused before memory or patience runs out."""
+
+from __future__ import annotations
+
+from biasreg.errors import SpecificationError
+
+MOST_COLUMNS = 500
+MOST_COPIES = 50_000_000
+MOST_DESIGN_ENTRIES = 300_000_000
+MOST_PEOPLE_FOR_TRANSFORMS = 50_000_000
+MOST_STORED_NUMBERS = 200_000_000
+MOST_WORK = 2e12  # see `fit_work`
+
+_COARSEN = "Round or group continuous covariates, so that rows collapse into fewer patterns"
+
+
+def check_copies(count: int, cause: str) -> None:
+    if count > MOST_COPIES:
+        raise SpecificationError(
+            f"{cause} would expand the data to {count:,} rows; the limit is {MOST_COPIES:,}. "
+            f"{_COARSEN}, or correct fewer variables."
+        )
+
+
+def check_design(rows: int, widths: dict[str, int], label: str) -> None:
+    width = sum(widths.values())
+    if width > MOST_COLUMNS:
+        widest = max(widths, key=widths.__getitem__)
+        raise SpecificationError(
+            f"{label} would have about {width:,} columns; the limit is {MOST_COLUMNS}. The widest "
+            f"term is {widest}, with {widths[widest]:,}. Group its levels or drop interactions; "
+            "if it identifies people or centres, pass it as cluster= instead."
+        )
+    if rows * width > MOST_DESIGN_ENTRIES:
+        raise SpecificationError(
+            f"{label} would have {rows:,} rows by {width} columns; the limit is "
+            f"{MOST_DESIGN_ENTRIES:,} entries. {_COARSEN}, or use fewer terms."
+        )
+
+
+def fit_work(rows: int, width: int) -> float:
+    """The cost of one fit: the design's entries, which count for more in a wide design."""
+    return rows * width * (1 + width / 50)
+
+
+def check_work(fits: float, work_each: float, what: str, instead: str) -> None:
+    if fits * work_each > MOST_WORK:
+        raise SpecificationError(
+            f"{what} needs {fits:,.0f} fits of this analysis, "
+            f"{fits * work_each / MOST_WORK:,.1f} times the limit on total work. {instead}"
+        )
+
+
+def check_stored(count: int, width: int, option: str) -> None:
+    if count * width > MOST_STORED_NUMBERS:
+        raise SpecificationError(
+            f"{option}={count:,} would store {count * width:,} numbers; the limit is "
+            f"{MOST_STORED_NUMBERS:,}. Lower {option}."
+        )
