@@ -1,0 +1,1 @@
+"""Priors: their families, their dependence, and drawing from them."""

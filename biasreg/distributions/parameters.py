@@ -1,0 +1,161 @@
+"""An analysis's bias parameters: their names, their ranges and their draws."""
+
+from __future__ import annotations
+
+import numbers
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from biasreg.arrays import Array
+from biasreg.distributions.prior import Copula, Dirichlet, Prior, as_prior
+from biasreg.errors import SpecificationError, listing
+
+
+@dataclass(frozen=True)
+class Range:
+    low: float
+    high: float
+    words: str
+    open_low: bool = False
+    open_high: bool = False
+
+    def holds(self, value: Any) -> Any:
+        above = value > self.low if self.open_low else value >= self.low
+        below = value < self.high if self.open_high else value <= self.high
+        return above & below & np.isfinite(value)
+
+
+PROBABILITY = Range(0, 1, "a probability, from 0 to 1")
+POSITIVE_PROBABILITY = Range(0, 1, "a probability above 0 and at most 1", open_low=True)
+INNER_PROBABILITY = Range(0, 1, "a probability strictly between 0 and 1", True, True)
+RATIO = Range(0, np.inf, "a ratio above 0 (not its logarithm)", open_low=True)
+RATE = Range(0, np.inf, "a rate of 0 or more")
+REAL = Range(-np.inf, np.inf, "a finite number")
+
+
+def checked(value: Any, name: str, allowed: Range) -> float | Prior:
+    """A number in its range, or a prior that cannot leave it."""
+    prior = as_prior(value, name)
+    if prior is not None:
+        low, high = prior.support()
+        # An end given as low + width can be off by a rounding error.
+        inside = low >= allowed.low - 1e-12 and high <= allowed.high + 1e-12
+        if not inside or (prior.discrete and allowed.open_low and low == allowed.low):
+            raise SpecificationError(
+                f"{name} must be {allowed.words}, but its prior {prior} ranges from {low:g} to "
+                f"{high:g}. Use a prior that stays inside, such as priors.beta, priors.lognormal "
+                "or priors.normal with low= and high=."
+            )
+        return prior
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise SpecificationError(f"{name} must be {allowed.words}, or a prior, not {value!r}.")
+    number = float(value)
+    if not allowed.holds(number):
+        percent = allowed.high == 1 and 1 < number <= 100
+        hint = f" For {number:g}% write {number / 100:g}." if percent else ""
+        raise SpecificationError(f"{name} must be {allowed.words}, not {number:g}.{hint}")
+    return number
+
+
+Values = dict[str, Array]
+
+
+@dataclass
+class Parameters:
+    """Every number that the user gave, each under the name that results show."""
+
+    given: dict[str, float | Prior | Dirichlet] = field(default_factory=dict)
+    ranges: dict[str, Range | None] = field(default_factory=dict)  # None: part of a matrix row
+    rows: list[tuple[list[str], Dirichlet]] = field(default_factory=list)
+    # Parameters of which the sum must exceed 1, as for a sensitivity and its specificity.
+    pairs: list[tuple[str, str]] = field(default_factory=list)
+
+    def add(self, name: str, value: Any, allowed: Range) -> str:
+        self.given[name], self.ranges[name] = checked(value, name, allowed), allowed
+        return name
+
+    def add_row(self, names: Sequence[str], row: Sequence[float] | Dirichlet) -> None:
+        """Shares that add up to 1."""
+        for k, name in enumerate(names):
+            self.given[name] = row if isinstance(row, Dirichlet) else row[k]
+            self.ranges[name] = None
+        if isinstance(row, Dirichlet):
+            self.rows.append((list(names), row))
+
+    @property
+    def uncertain(self) -> list[str]:
+        return [name for name, value in self.given.items() if not isinstance(value, float)]
+
+    def fixing(self, values: dict[str, float]) -> Parameters:
+        return replace(self, given={**self.given, **values})
+
+    def centre(self) -> Values:
+        """Each parameter's value, or the median of its prior (the mean, for a matrix row)."""
+        centre = {
+            name: value.median() if isinstance(value, Prior) else value
+            for name, value in self.given.items()
+        }
+        for names, row in self.rows:
+            centre.update(zip(names, row.mean(), strict=True))
+        return {name: np.array([value], float) for name, value in centre.items()}
+
+    def draw(self, size: int, rng: np.random.Generator) -> Values:
+        """`size` draws of each uncertain parameter; the others keep their one value."""
+        values = self.centre()
+        tied: dict[Copula, dict[int, list[tuple[str, Prior]]]] = {}
+        for name, prior in self.given.items():
+            if isinstance(prior, Prior) and prior.copula is not None:
+                tied.setdefault(prior.copula, defaultdict(list))[prior.member].append((name, prior))
+            elif isinstance(prior, Prior):
+                values[name] = np.asarray(prior.rvs(size, rng), float)
+        for names, row in self.rows:
+            values.update(zip(names, np.ascontiguousarray(row.rvs(size, rng).T), strict=True))
+        for copula, uses in tied.items():
+            values.update(_draw_together(copula, uses, size, rng))
+        for name in self.uncertain:
+            if (allowed := self.ranges[name]) is not None:  # rounding can touch an open end
+                low = np.nextafter(allowed.low, np.inf) if allowed.open_low else allowed.low
+                values[name] = np.clip(values[name], low, allowed.high)
+        return values
+
+    def admissible(self, values: Values) -> Array:
+        """Which draws describe a measurement that is better than chance."""
+        good = np.ones(1, bool)
+        for first, second in self.pairs:
+            good = good & (values[first] + values[second] > 1)
+        return good
+
+
+def _draw_together(
+    copula: Copula, uses: dict[int, list[tuple[str, Prior]]], size: int, rng: np.random.Generator
+) -> Values:
+    """Members used more than once pair up in order of use, and each pairing draws on its own."""
+    if len({len(used) for used in uses.values()}) > 1:
+        names = [name for used in uses.values() for name, _ in used]
+        raise SpecificationError(
+            f"The correlated priors of {listing(names)} are not all used equally often, so it is "
+            "unclear which goes with which. Call priors.correlated with one prior per parameter."
+        )
+    correlation = np.array(copula.correlation)[np.ix_(list(uses), list(uses))]
+    spectrum, vectors = np.linalg.eigh(correlation)
+    root = (vectors * np.sqrt(np.maximum(spectrum, 0))) @ vectors.T
+    values = {}
+    for group in zip(*uses.values(), strict=True):
+        scores = root @ rng.standard_normal((len(group), size))
+        for (name, prior), score in zip(group, scores, strict=True):
+            values[name] = prior.at_normal_scores(score)
+    return values
+
+
+def gather(values: Any, names: Sequence[str]) -> Array:
+    """These parameters side by side: (R, len(names))."""
+    return np.stack(np.broadcast_arrays(*(values[name] for name in names)), axis=1)
+
+
+def some(values: Values, chosen: Any) -> Values:
+    """Some draws of each parameter; those with one value keep it."""
+    return {name: value if len(value) == 1 else value[chosen] for name, value in values.items()}
