@@ -1,0 +1,1 @@
+"""Intervals: every kind is another way to fill a batch."""

@@ -1,0 +1,27 @@
+"""The bootstrap, and imputation without priors."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from biasreg.arrays import Array
+from biasreg.uncertainty.analysis import Job
+from biasreg.uncertainty.workers import map_blocks
+
+_STREAM = 1
+
+
+def bootstrap(job: Job, total: int) -> tuple[Array, int]:
+    """The replicates' estimates, and how many met impossible rates."""
+    outcomes = map_blocks(_block, job, total, job.analysis.block, "replicates")
+    return np.vstack([o[0] for o in outcomes]), sum(o[1] for o in outcomes)
+
+
+def _block(job: Job, block: range) -> tuple[Array, int]:
+    rng, analysis = job.options.stream(_STREAM, block.start), job.analysis
+    if job.options.interval == "conventional":  # only the imputed truths vary
+        totals = np.broadcast_to(analysis.units.totals, (len(block), len(analysis.units.totals)))
+    else:
+        totals = analysis.resample(len(block), rng)
+    estimates, batch = job.run(totals, job.values, rng if analysis.impute else None)
+    return estimates, int(batch.truncated.sum())

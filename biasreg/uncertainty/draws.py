@@ -1,0 +1,89 @@
+"""Probabilistic bias analysis: one fit for each draw of the bias parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from biasreg.arrays import Array
+from biasreg.distributions.parameters import Values, some
+from biasreg.solver.model import spread
+from biasreg.uncertainty.analysis import Job
+from biasreg.uncertainty.jackknife import jackknife_each, jackknife_influence
+from biasreg.uncertainty.sandwich import sandwich_influence
+from biasreg.uncertainty.workers import map_blocks
+
+_STREAM = 2
+
+
+@dataclass
+class Draws:
+    """What became of a run of draws. The estimates have rows for the kept ones only."""
+
+    kept: Array
+    truncated: Array
+    systematic: Array
+    total: Array | None
+    n_truncated_resamples: int = 0
+
+
+def run_draws(job: Job, total: int) -> Draws:
+    parts = map_blocks(_block, job, total, draws_per_block(job), "draws")
+    totals = [part.total for part in parts if part.total is not None]
+    return Draws(
+        np.concatenate([part.kept for part in parts]),
+        np.concatenate([part.truncated for part in parts]),
+        np.vstack([part.systematic for part in parts]),
+        np.vstack(totals) if totals else None,
+        sum(part.n_truncated_resamples for part in parts),
+    )
+
+
+def draws_per_block(job: Job) -> int:
+    analysis = job.analysis
+    within = {"jackknife": len(analysis.units.count), "sandwich": 8}
+    return max(analysis.block // within.get(job.options.interval or "", 1), 1)
+
+
+def influence_each(job: Job, values: Values, estimates: Array) -> Array:
+    """The jackknife's or the sandwich's influences under each draw: (draws, kinds, k)."""
+    if job.options.interval == "sandwich":
+        return sandwich_influence(job.analysis, job.run(None, values, keep_calls=True)[1])
+    left_out = jackknife_each(job, values, len(estimates))
+    influence = jackknife_influence(job.analysis.units, left_out, estimates)
+    return np.where(np.isinf(left_out).any(axis=1, keepdims=True), np.inf, influence)
+
+
+def _block(job: Job, block: range) -> Draws:
+    analysis, rng = job.analysis, job.options.stream(_STREAM, block.start)
+    imputer = rng if analysis.impute else None
+    values = some(job.values, slice(block.start, block.stop))
+    kept = spread(analysis.parameters.admissible(values), len(block)).copy()
+    found = Draws(kept, np.zeros(len(block), bool), np.empty((0, len(analysis.names))), None)
+    if not kept.any():
+        return found
+    values = values if kept.all() else some(values, kept)
+    found.systematic, batch = job.run(None, values, imputer)
+    if analysis.impossible == "truncate":
+        found.truncated[kept] = batch.truncated
+    elif batch.truncated.any():
+        kept[kept] = possible = ~batch.truncated
+        values, found.systematic = some(values, possible), found.systematic[possible]
+    size = len(found.systematic)
+    if size and job.options.interval == "bootstrap":
+        found.total, batch = job.run(analysis.resample(size, rng), values, imputer)
+        found.n_truncated_resamples = int(batch.truncated.sum())
+    elif size and job.options.interval in ("jackknife", "sandwich"):
+        influence = influence_each(job, values, found.systematic)
+        found.total = _perturbed(found.systematic, influence, analysis.units.count, rng)
+    return found
+
+
+def _perturbed(estimates: Array, influence: Array, count: Array, rng: np.random.Generator) -> Array:
+    """Add normal error. Normal multiples of the influences have exactly their covariance."""
+    normal = rng.standard_normal(influence.shape[:2]) * np.sqrt(count)
+    with np.errstate(invalid="ignore"):
+        error = np.einsum("du,duk->dk", normal, influence)
+        error = np.where(np.isinf(influence[:, 0]), np.sign(normal[:, :1]) * np.inf, error)
+        return np.where(np.isinf(estimates), estimates, estimates + error)

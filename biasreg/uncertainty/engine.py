@@ -1,0 +1,228 @@
+"""From an analysis and the shared options to estimates and intervals."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from biasreg.arrays import Array
+from biasreg.data import limits
+from biasreg.errors import DataError, EstimationError, SpecificationError, listing, warn
+from biasreg.solver.batch import Batch
+from biasreg.uncertainty.analysis import Analysis, Job
+from biasreg.uncertainty.bootstrap import bootstrap
+from biasreg.uncertainty.draws import run_draws
+from biasreg.uncertainty.inference import Inference
+from biasreg.uncertainty.jackknife import jackknife, jackknife_influence
+from biasreg.uncertainty.options import Options
+from biasreg.uncertainty.percentiles import quantiles
+from biasreg.uncertainty.sandwich import covariance, refuse_unidentified, sandwich_influence
+from biasreg.uncertainty.workers import one_blas_thread
+
+_PRIOR_STREAM, _ERROR_STREAM = 3, 4
+_MOST_FOR_ACCELERATION = 2000  # kinds of unit; past it the sandwich's influences serve as well
+_CONFLICT = 0.1  # share of impossible draws at which a prior plainly conflicts with the data
+_IMPUTATIONS = 1000
+
+
+def infer(analysis: Analysis, options: Options) -> tuple[Inference, Batch]:
+    """The inference, and the fit to the original data (at the priors' medians)."""
+    check_options(analysis, options)
+    with one_blas_thread():
+        estimate, point = point_estimate(analysis)
+        job = Job(analysis, point.fits, dict(point.values), options)
+        found = Inference(analysis.names, estimate, options.interval, options.conf_level)
+        if analysis.parameters.uncertain:
+            _with_priors(job, point, found)
+        else:
+            _review(analysis, point, estimate)
+            found.n_truncated = int(point.truncated.any())
+            _random_error(job, point, found)
+    _warn_of_replicates(found)
+    return found, point
+
+
+def point_estimate(analysis: Analysis) -> tuple[Array, Batch]:
+    point = Batch(analysis.units.totals[None], analysis.parameters.centre(), calls={}, findings={})
+    with np.errstate(all="ignore"):
+        estimate = point.finish(analysis.run(point))[0]
+    if not point.failed.any():
+        refuse_unidentified(analysis, point)
+    return estimate, point
+
+
+def sandwich_covariance(analysis: Analysis) -> Array:
+    return covariance(analysis, sandwich_influence(analysis, point_estimate(analysis)[1]))[0]
+
+
+def fits_needed(analysis: Analysis, options: Options) -> float:
+    """About how many fits' worth of work the analysis and its interval take."""
+    kinds = len(analysis.units.count)
+    each = {"jackknife": kinds, "sandwich": 20, "bootstrap": 1}.get(options.interval or "", 0)
+    if analysis.parameters.uncertain:
+        return options.ndraws * (1.0 + each)
+    return options.nboot if options.interval in ("bootstrap", "bca") else 1.0 + each
+
+
+def check_options(analysis: Analysis, options: Options) -> None:
+    interval, uncertain = options.interval, analysis.parameters.uncertain
+    if uncertain and interval == "bca":
+        raise SpecificationError(
+            f'interval="bca" cannot be used with priors ({listing(uncertain, 3)}). Use "bootstrap".'
+        )
+    if analysis.impute and interval not in ("bootstrap", "conventional", None):
+        raise SpecificationError(
+            f'impute=True goes with interval="bootstrap" or "conventional", not {interval!r}.'
+        )
+    if interval not in (None, "conventional"):
+        analysis.units.check()
+    option, count = ("ndraws", options.ndraws) if uncertain else ("nboot", options.nboot)
+    if uncertain or interval in ("bootstrap", "bca"):
+        limits.check_stored(count, 2 * len(analysis.names) + len(uncertain), option)
+    if uncertain and interval in ("jackknife", "sandwich"):
+        what = f"A {interval} in each of {count:,} draws"
+        instead = 'Use interval="bootstrap", which takes one resample per draw, or lower ndraws.'
+    elif uncertain:
+        what, instead = f"ndraws={count:,}", "Lower ndraws, or group continuous covariates."
+    else:
+        what, instead = f"The {interval} interval", 'Use interval="sandwich".'
+    limits.check_work(fits_needed(analysis, options), analysis.work, what, instead)
+
+
+def _review(analysis: Analysis, point: Batch, estimate: Array) -> None:
+    if point.truncated.any() and analysis.impossible == "discard":
+        raise DataError(
+            f'{analysis.truncation(point)} Change them, or pass impossible="truncate" to hold '
+            "the value at its bound."
+        )
+    _refuse_infinite(analysis, point, estimate, "")
+    if point.truncated.any():
+        warn(f"{analysis.truncation(point)} The value was held at its bound (truncated).")
+
+
+def _refuse_infinite(analysis: Analysis, point: Batch, estimate: Array, when: str) -> None:
+    if np.isfinite(estimate).all():
+        return
+    stuck = [label for label, fit in point.fits.items() if not fit.converged.all()]
+    if stuck:
+        raise EstimationError(
+            f"The fit of {stuck[0]} did not converge. Simplify that model, check that its family "
+            "and link suit the data, or allow more iterations if you limited them."
+        )
+    names = [
+        name for name, value in zip(analysis.names, estimate, strict=True) if not np.isfinite(value)
+    ]
+    cause = analysis.truncation(point) if point.truncated.any() else analysis.why_infinite(point)
+    raise EstimationError(f"{listing(names)} has no finite estimate{when}. {cause}")
+
+
+def _random_error(job: Job, point: Batch, found: Inference) -> None:
+    analysis, options = job.analysis, job.options
+    if options.interval in ("bootstrap", "bca"):
+        found.total, found.n_truncated_resamples = bootstrap(job, options.nboot)
+        if options.interval == "bca":
+            _refuse_replicates(found, np.isinf(found.total), "BCa interval")
+            found.acceleration = _acceleration(job, point, found)
+    elif options.interval == "jackknife":
+        found.left_out = jackknife(job)
+        found.wald_covariance = covariance(analysis, _jackknifed(job, found, found.left_out))[0]
+    elif options.interval == "sandwich":
+        found.wald_covariance = covariance(analysis, sandwich_influence(analysis, point))[0]
+    elif options.interval == "conventional" and analysis.impute:
+        found.systematic = bootstrap(job, options.nboot or _IMPUTATIONS)[0]
+        found.total = _with_conventional_error(job, found.systematic)
+    elif options.interval == "conventional":
+        found.wald_covariance = analysis.unadjusted_covariance()
+
+
+def _jackknifed(job: Job, found: Inference, left_out: Array) -> Array:
+    _refuse_replicates(found, ~np.isfinite(left_out), "jackknife")
+    return jackknife_influence(job.analysis.units, left_out[None], found.estimate[None])
+
+
+def _refuse_replicates(found: Inference, bad: Array, what: str) -> None:
+    if bad.any():
+        names = [name for name, column in zip(found.names, bad.T, strict=True) if column.any()]
+        raise EstimationError(
+            f"There is no {what}: {listing(names)} is infinite or undefined in "
+            f"{bad.any(axis=1).sum():,} replicates, because the data are sparse. Use "
+            'interval="bootstrap", whose percentiles allow for that.'
+        )
+
+
+def _acceleration(job: Job, point: Batch, found: Inference) -> Array:
+    count = job.analysis.units.count
+    if len(count) > _MOST_FOR_ACCELERATION:
+        influence = sandwich_influence(job.analysis, point)[0]
+    else:
+        influence = _jackknifed(job, found, jackknife(job))[0]
+    return count @ influence**3 / np.maximum(6 * (count @ influence**2) ** 1.5, 1e-300)
+
+
+def _with_conventional_error(job: Job, systematic: Array) -> Array:
+    spread = job.analysis.unadjusted_covariance()
+    known = np.isfinite(np.diag(spread))
+    size = np.sqrt(np.diag(spread)[known])
+    correlation = spread[np.ix_(known, known)] / np.maximum(np.outer(size, size), 1e-300)
+    spectrum, vectors = np.linalg.eigh(correlation)
+    root = (vectors * np.sqrt(np.maximum(spectrum, 0))) @ vectors.T
+    error = np.full(systematic.shape, np.nan)
+    normal = job.options.stream(_ERROR_STREAM).standard_normal((len(error), known.sum()))
+    error[:, known] = normal @ root * size
+    return systematic + error
+
+
+def _with_priors(job: Job, point: Batch, found: Inference) -> None:
+    analysis, options = job.analysis, job.options
+    found.draws = analysis.parameters.draw(options.ndraws, options.stream(_PRIOR_STREAM))
+    draws = run_draws(replace(job, values=found.draws), options.ndraws)
+    found.kept, found.systematic, found.total = draws.kept, draws.systematic, draws.total
+    found.n_truncated = int(draws.truncated.sum())
+    found.n_truncated_resamples = draws.n_truncated_resamples
+    detail = (
+        f" At the priors' medians: {analysis.truncation(point)}" if point.truncated.any() else ""
+    )
+    if not draws.kept.any():
+        raise EstimationError(
+            f"All {options.ndraws:,} draws are impossible for these data, so none is left.{detail} "
+            "Change the priors."
+        )
+    found.estimate = quantiles(draws.systematic, [0.5])[0]
+    _refuse_infinite(analysis, point, found.estimate, " in most draws")
+    impossible = (draws.truncated | ~draws.kept).mean()
+    if impossible > _CONFLICT:
+        warn(
+            f"The priors conflict with the data: {impossible:.0%} of the draws are impossible "
+            f"({found.n_truncated:,} truncated, {(~draws.kept).sum():,} discarded), so the result "
+            f"does not reflect the priors as stated.{detail}"
+        )
+    if options.interval == "conventional":
+        found.total = _with_conventional_error(job, draws.systematic)
+
+
+def _warn_of_replicates(found: Inference) -> None:
+    replicates = found.systematic if found.interval == "conventional" else found.replicates
+    if replicates is None or not len(replicates):
+        return
+    total = len(replicates)
+
+    def named(where: Array) -> str:
+        return listing(n for n, column in zip(found.names, where.T, strict=True) if column.any())
+
+    failed, infinite = np.isnan(replicates), np.isinf(replicates)
+    if failed.all(axis=1).mean() > 0.5:
+        raise EstimationError(
+            f"{failed.all(axis=1).sum():,} of {total:,} replicates could not be fitted, so there "
+            "is no honest interval. The data are too sparse for these models: simplify them."
+        )
+    if failed.any():
+        warn(
+            f"{failed.any(axis=1).sum():,} of {total:,} replicates gave no value for {named(failed)} "
+            "and are left out of its interval. A level or a validation cell is probably rare."
+        )
+    if infinite.any(axis=1).mean() > (0.01 if found.probabilistic else 0):
+        warn(
+            f"{named(infinite)} is infinite in {infinite.any(axis=1).sum():,} of {total:,} "
+            "replicates. They stay in the percentiles, and the standard error is infinite."
+        )

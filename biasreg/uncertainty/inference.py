@@ -1,0 +1,90 @@
+"""Estimates with their uncertainty, however it was found."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from biasreg.arrays import Array
+from biasreg.distributions.parameters import Values
+from biasreg.uncertainty.percentiles import bca_levels, quantiles, replicate_covariance
+
+
+@dataclass
+class Inference:
+    """Limits are percentiles of `total` if there is one, else normal with `wald_covariance`."""
+
+    names: list[str]
+    estimate: Array
+    interval: str | None
+    conf_level: float
+    total: Array | None = None
+    wald_covariance: Array | None = None
+    acceleration: Array | None = None
+    left_out: Array | None = None  # the jackknife's estimates
+    # With priors:
+    systematic: Array | None = None
+    draws: Values = field(default_factory=dict)  # all of them, discarded ones too
+    kept: Array | None = None
+    n_truncated: int = 0
+    n_truncated_resamples: int = 0
+    effective_size: Array | None = None  # of replicates that are not independent
+
+    @property
+    def probabilistic(self) -> bool:
+        return self.kept is not None
+
+    @property
+    def replicates(self) -> Array:
+        found = (a for a in (self.total, self.systematic, self.left_out) if a is not None)
+        return next(found, np.empty((0, len(self.names))))
+
+    @cached_property
+    def covariance(self) -> Array:
+        if self.total is not None:
+            return replicate_covariance(self.total)
+        if self.wald_covariance is not None:
+            return self.wald_covariance
+        return np.full((len(self.names),) * 2, np.nan)
+
+    @property
+    def std_error(self) -> Array:
+        return np.sqrt(np.diag(self.covariance))
+
+    def levels(self, alpha: float | None) -> Array:
+        """The percentiles that give the limits."""
+        alpha = 1 - self.conf_level if alpha is None else alpha
+        tails = np.array([alpha / 2, 1 - alpha / 2])
+        if self.acceleration is None or self.total is None:
+            return tails
+        return bca_levels(self.total, self.estimate, self.acceleration, tails)
+
+    def limits(self, alpha: float | None = None, error: str = "total") -> Array:
+        """(k, 2)."""
+        if error == "systematic":
+            draws = self.estimate[None] if self.systematic is None else self.systematic
+            return quantiles(draws, self.levels(alpha)).T
+        if self.total is not None:
+            return quantiles(self.total, self.levels(alpha)).T
+        return self.estimate[:, None] + self.std_error[:, None] * ndtri(self.levels(alpha))
+
+    def counts(self) -> dict[str, int]:
+        failed = infinite = np.zeros(1, bool)
+        # Conventional error has no value for a term that the unadjusted analysis lacks.
+        for replicates in (
+            self.systematic,
+            None if self.interval == "conventional" else self.total,
+        ):
+            if replicates is not None:
+                failed = failed | np.isnan(replicates).any(axis=1)
+                infinite = infinite | np.isinf(replicates).any(axis=1)
+        return {
+            "n_failed": int(failed.sum()),
+            "n_infinite": int(infinite.sum()),
+            "n_truncated": self.n_truncated,
+            "n_truncated_resamples": self.n_truncated_resamples,
+            "n_discarded": 0 if self.kept is None else int((~self.kept).sum()),
+        }

@@ -1,0 +1,133 @@
+"""The sandwich variance of all an analysis's stages, stacked.
+
+Each stage supplies its own scores and information. How a stage's equations and the final estimates
+depend on earlier stages is found by central differences: the analysis is run again with one
+stage's coefficients nudged and nothing refitted. So no kind of bias needs derivatives of its own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from biasreg.arrays import Array
+from biasreg.distributions.parameters import Values
+from biasreg.errors import EstimationError, listing
+from biasreg.solver.basis import summing_matrix
+from biasreg.solver.batch import Batch, Stage
+from biasreg.solver.model import Fit, replicates, spread
+from biasreg.uncertainty.analysis import Analysis
+
+_NUDGE = 1e-5
+_ESTIMATES = ""  # their key among the stages' labels
+
+
+class _Nudged(Batch):
+    """A pass that takes every stage's coefficients as given, and notes the scores that moved."""
+
+    def __init__(
+        self, totals: Array, values: Values, coefs: Mapping[str, Array], label: str
+    ) -> None:
+        super().__init__(totals, values)
+        self.size = len(coefs[label])
+        self.failed, self.truncated = np.zeros((2, self.size), bool)
+        self.coefs, self.label, self.downstream = coefs, label, False
+        self.scores: dict[str, Array] = {}
+
+    def solve(self, stage: Stage, weights: Array, *inputs: Array) -> Fit:
+        coef = self.coefs[stage.label]
+        if self.downstream and replicates(weights, *inputs) > 1:
+            self.scores[stage.label] = stage.model.score(coef, weights, *inputs)
+        self.downstream |= stage.label == self.label
+        return Fit.exact(coef)
+
+
+def _slopes(analysis: Analysis, fitted: Batch, label: str, changes: Array) -> dict[str, Array]:
+    """Derivatives of later scores and of the estimates along (draws, p, m) coefficient changes."""
+    draws, found = fitted.size, []
+    each = max(analysis.block // (2 * draws), 1)
+    for start in range(0, changes.shape[2], each):
+        nudge = _NUDGE * spread(changes, draws)[:, :, start : start + each].transpose(2, 0, 1)
+        times = 2 * len(nudge)
+
+        def tiled(array: Array, times: int = times) -> Array:
+            return array if len(array) == 1 else np.concatenate([array] * times)
+
+        coefs = {name: tiled(fit.coef) for name, fit in fitted.fits.items()}
+        moved = fitted.fits[label].coef + np.stack([nudge, -nudge])
+        coefs[label] = moved.reshape(times * draws, -1)
+        values = {name: tiled(value) for name, value in fitted.values.items()}
+        batch = _Nudged(fitted.totals, values, coefs, label)
+        batch.scores[_ESTIMATES] = analysis.run(batch)
+        pairs = {
+            name: spread(value, batch.size).reshape(2, len(nudge), draws, -1)
+            for name, value in batch.scores.items()
+        }
+        found.append({name: (up - down) / (2 * _NUDGE) for name, (up, down) in pairs.items()})
+    return {
+        name: np.concatenate([part[name] for part in found]).transpose(1, 2, 0) for name in found[0]
+    }
+
+
+def sandwich_influence(analysis: Analysis, fitted: Batch) -> Array:
+    """Each unit's influence, (draws, kinds, k); its sum of squares over units is the variance."""
+    assert fitted.calls is not None
+    units, width = analysis.units, len(analysis.names)
+    per_weight = np.divide(
+        1.0, units.totals, out=np.zeros(len(units.totals)), where=units.totals > 0
+    )
+    by_pattern = np.zeros((len(units.totals), fitted.size * width))
+    leverage: dict[str, Array] = {}  # how the estimates respond to each stage's score
+    with np.errstate(all="ignore"):
+        for label, (stage, arguments) in reversed(fitted.calls.items()):
+            model, coef = stage.model, fitted.fits[label].coef
+            if label == analysis.last_stage:
+                response = model.transform[None]
+            else:
+                scale = model.natural_scale(coef)[:, None]
+                slopes = _slopes(analysis, fitted, label, model.transform * scale)
+                response = slopes.pop(_ESTIMATES)
+                response = (
+                    response + sum(leverage[k] @ slope for k, slope in slopes.items())
+                ) / scale
+            leverage[label] = response @ model.inverse_information(coef, *arguments)
+            by_row = model.row_scores(coef, *arguments) @ leverage[label].transpose(0, 2, 1)
+            by_row = spread(by_row, fitted.size).transpose(1, 0, 2).reshape(len(stage.pattern), -1)
+            gather = summing_matrix(stage.pattern, len(per_weight), per_weight[stage.pattern])
+            by_pattern += gather @ by_row
+        influence = (units.matrix @ by_pattern).reshape(-1, fitted.size, width).transpose(1, 0, 2)
+        sizes = units.stratum_size
+        small_sample = np.where(units.clustered, sizes / np.maximum(sizes - 1, 1), 1.0)
+        return units.centre(influence) * np.sqrt(small_sample[units.stratum])[:, None]
+
+
+def covariance(analysis: Analysis, influence: Array) -> Array:
+    """(draws, k, k) from either kind of influence."""
+    return (influence * analysis.units.count[:, None]).transpose(0, 2, 1) @ influence
+
+
+def refuse_unidentified(analysis: Analysis, fitted: Batch) -> None:
+    """Stop if the estimates depend on something about which the data say nothing."""
+    assert fitted.calls is not None
+    for label, (stage, arguments) in fitted.calls.items():
+        if label == analysis.last_stage:
+            continue
+        with np.errstate(all="ignore"):
+            flat = stage.model.flat_directions(fitted.fits[label].coef, *arguments)
+            if not len(flat):
+                continue
+            slopes = _slopes(analysis, fitted, label, flat.T[None])
+        matters = np.zeros(len(flat), bool)
+        for name, slope in slopes.items():
+            size = 1.0 if name == _ESTIMATES else np.abs(fitted.calls[name][1][0]).sum()
+            matters |= (np.abs(np.nan_to_num(slope[0])) > 1e-7 * size).any(axis=0)
+        if matters.any():
+            share = np.abs(flat[matters]) / np.abs(flat[matters]).max(axis=1, keepdims=True)
+            terms = [stage.terms[k] for k in np.flatnonzero((share > 1e-3).any(axis=0))]
+            raise EstimationError(
+                f"The data cannot identify {label}: {listing(terms, 12)} can change without "
+                "changing the fit, and the result depends on them. Usually no validated row has "
+                "some level or combination that other rows have, or the model has more parameters "
+                "than the data can show. Simplify the model, or validate more rows."
+            )

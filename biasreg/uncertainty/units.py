@@ -1,0 +1,212 @@
+"""The units that were sampled independently: people or clusters, within strata."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from biasreg.arrays import Array
+from biasreg.data.rows import distinct
+from biasreg.data.sample import Sample
+from biasreg.errors import DataError, listing, warn
+from biasreg.solver.basis import add_up, summing_matrix
+
+_FEW_CLUSTERS = 10
+_CROWDED = 10  # people per kind of unit, above which a multinomial draw beats drawing each one
+
+
+@dataclass
+class Units:
+    """Kinds of unit, sorted by stratum. Separate frames are separate strata."""
+
+    matrix: sparse.csr_array  # (kinds, patterns): what one unit adds to each pattern's total
+    count: Array  # how many units there are of each kind
+    stratum: Array
+    clustered: Array  # for each stratum, whether its units are clusters
+
+    @cached_property
+    def totals(self) -> Array:
+        return self.matrix.T @ self.count
+
+    @cached_property
+    def stratum_size(self) -> Array:
+        return np.bincount(self.stratum, self.count)
+
+    @cached_property
+    def _to_patterns(self) -> sparse.csr_array | None:
+        """None where each kind of unit is simply one pattern."""
+        kinds, patterns = self.matrix.shape
+        if kinds == patterns == self.matrix.nnz and (self.matrix.diagonal() == 1).all():
+            return None
+        return sparse.csr_array(self.matrix.T)
+
+    @cached_property
+    def _plan(self) -> tuple[list[slice], Array, Array, Array]:
+        """Strata drawn as multinomials; for the rest, each unit's kind and its stratum's span."""
+        kinds = np.bincount(self.stratum)
+        crowded, ends = self.stratum_size > _CROWDED * kinds, np.cumsum(kinds)
+        spans = [slice(ends[h] - kinds[h], ends[h]) for h in np.flatnonzero(crowded)]
+        repeats = np.where(crowded[self.stratum], 0, self.count).astype(np.intp)
+        kind = np.repeat(np.arange(len(self.count)), repeats)
+        sizes = np.where(crowded, 0, self.stratum_size).astype(np.intp)
+        stratum = self.stratum[kind]
+        return spans, kind, (np.cumsum(sizes) - sizes)[stratum], sizes[stratum]
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        """Bootstrap counts of each kind of unit: (size, kinds)."""
+        spans, kind, start, width = self._plan
+        counts = np.zeros((size, len(self.count)))
+        if len(kind):
+            if width[0] == len(kind):
+                drawn = rng.integers(len(kind), size=(size, len(kind)))
+            else:
+                drawn = start + (rng.random((size, len(kind))) * width).astype(np.intp)
+            if len(kind) != len(self.count) or spans:
+                drawn = kind[drawn]
+            for row, chosen in zip(counts, drawn, strict=True):
+                row[:] = np.bincount(chosen, minlength=len(row))
+        for span in spans:
+            people = self.count[span]
+            counts[:, span] = rng.multinomial(int(people.sum()), people / people.sum(), size)
+        return counts
+
+    def resample(self, size: int, rng: np.random.Generator) -> Array:
+        """Bootstrap totals of each pattern: (size, patterns)."""
+        counts = self.draw(size, rng)
+        return counts if self._to_patterns is None else add_up(self._to_patterns, counts)
+
+    def leave_out(self, kinds: Array) -> Array:
+        """The totals without one unit of each of these kinds."""
+        left = self.totals - self.matrix[kinds].toarray()
+        return (
+            np.where(left > 1e-12 * self.totals, left, 0.0)
+            if self._to_patterns is not None
+            else left
+        )
+
+    def centre(self, values: Array) -> Array:
+        """(draws, kinds, k) values less the mean of their stratum."""
+        shares = self.count / self.stratum_size[self.stratum]
+        flat = values.transpose(1, 0, 2).reshape(len(self.count), -1)
+        means = summing_matrix(self.stratum, len(self.stratum_size), shares) @ flat
+        centred = flat - means[self.stratum]
+        return centred.reshape(len(self.count), len(values), -1).transpose(1, 0, 2)
+
+    def check(self) -> None:
+        """Object to a design that cannot show its own sampling error."""
+        sizes = self.stratum_size
+        clusters = sizes[self.clustered].sum()
+        if sizes.max() < 2:
+            raise DataError(
+                "An interval needs at least two people or clusters in a stratum, and no stratum "
+                "has them. Check cluster= and strata=, or ask for interval=None."
+            )
+        if (sizes == 1).any():
+            warn(
+                f"{(sizes == 1).sum():,} strata hold a single person or cluster, which adds nothing "
+                "to the interval. Merge them with similar strata."
+            )
+        if 0 < clusters < _FEW_CLUSTERS:
+            warn(f"There are only {clusters:.0f} clusters, so the interval is likely too narrow.")
+
+
+def sampling_units(groups: Sequence[Sequence[Sample]]) -> Units:
+    """The units of independent groups of samples. The samples of one group share people."""
+    width = max(sample.span.stop for group in groups for sample in group)
+    parts = [
+        (_clusters if "cluster" in group[0].row_labels else _people)(group, width)
+        for group in groups
+    ]
+    if len(parts) == 1:
+        return parts[0]
+    before = np.cumsum([0, *(len(part.clustered) for part in parts)])
+    return Units(
+        sparse.csr_array(sparse.vstack([part.matrix for part in parts])),
+        np.concatenate([part.count for part in parts]),
+        np.concatenate([part.stratum + k for part, k in zip(parts, before, strict=False)]),
+        np.concatenate([part.clustered for part in parts]),
+    )
+
+
+def _shared_codes(group: Sequence[Sample], option: str) -> tuple[list[Array], pd.Index]:
+    """One numbering of a column's labels in all of a group's samples."""
+    columns = [sample.row_labels[option] for sample in group]
+    if len(columns) == 1:
+        return [columns[0].codes.astype(np.intp)], columns[0].categories
+    names = [column.categories.astype(str) for column in columns]
+    union = names[0].append(names[1:]).unique().sort_values()
+    codes = [union.get_indexer(n)[column.codes] for n, column in zip(names, columns, strict=True)]
+    return codes, union
+
+
+def _strata(group: Sequence[Sample], members: list[Array], names: pd.Index, unit: str) -> Array:
+    stratum = np.zeros(len(names), np.intp)
+    if "strata" not in group[0].row_labels:
+        return stratum
+    member, code = np.concatenate(members), np.concatenate(_shared_codes(group, "strata")[0])
+    stratum[member] = code
+    split = np.unique(member[stratum[member] != code])
+    if len(split):
+        raise DataError(
+            f"Each {unit} must lie in one stratum, but {listing(names[split], 4)} lie in several. "
+            "If the same label means different ones in different strata, make the labels unique."
+        )
+    return stratum
+
+
+def _weights(sample: Sample) -> Array:
+    return np.ones(len(sample.row_count)) if sample.row_weight is None else sample.row_weight
+
+
+def _clusters(group: Sequence[Sample], width: int) -> Units:
+    members, names = _shared_codes(group, "cluster")
+    stratum = _strata(group, members, names, "cluster")
+    amounts = np.concatenate([sample.row_count * _weights(sample) for sample in group])
+    patterns = np.concatenate([sample.start + sample.row_pattern for sample in group])
+    matrix = sparse.csr_array((amounts, (np.concatenate(members), patterns)), (len(names), width))
+    order = np.argsort(stratum, kind="stable")
+    return Units(
+        matrix[order], np.ones(len(names)), stratum[order], np.ones(stratum.max() + 1, bool)
+    )
+
+
+def _one_kind_per_pattern(sample: Sample, width: int) -> Units:
+    shown = np.flatnonzero(sample.people)
+    matrix = sparse.csr_array(summing_matrix(sample.start + shown, width).T)
+    return Units(matrix, sample.people[shown], np.zeros(len(shown), np.intp), np.zeros(1, bool))
+
+
+def _people(group: Sequence[Sample], width: int) -> Units:
+    first = group[0]
+    if len(group) == 1:
+        count, members = first.row_count, [np.arange(len(first.row_count))]
+        stratified = "strata" in first.row_labels
+        if first.row_weight is None and not stratified:
+            return _one_kind_per_pattern(first, width)
+        stratum = first.row_labels["strata"].codes if stratified else np.zeros(len(count), np.intp)
+    else:
+        members, names = _shared_codes(group, "id")
+        count, stratum = np.zeros(len(names)), _strata(group, members, names, "person")
+    # For each person: their pattern and weight in each sample, where they are in it.
+    patterns, weights = np.full((len(group), len(count)), -1), np.zeros((len(group), len(count)))
+    for k, (sample, member) in enumerate(zip(group, members, strict=True)):
+        patterns[k, member], weights[k, member] = (
+            sample.start + sample.row_pattern,
+            _weights(sample),
+        )
+        if len(group) > 1:
+            count[member] = sample.row_count
+    kind, example = distinct([stratum, *patterns, *weights], len(count))
+    source, unit = np.nonzero(patterns[:, example] >= 0)
+    entries = weights[source, example[unit]], (unit, patterns[source, example[unit]])
+    return Units(
+        sparse.csr_array(entries, (len(example), width)),
+        np.bincount(kind, count),
+        stratum[example].astype(np.intp),
+        np.zeros(stratum.max() + 1, bool),
+    )
