@@ -1,0 +1,1 @@
+"""Inverse probability weighting for confounding and joint misclassification."""

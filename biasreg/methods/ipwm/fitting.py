@@ -1,0 +1,167 @@
+"""Maximum likelihood for the models: one by one where that is exact, else together."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from biasreg.arrays import Array
+from biasreg.data.expansion import BINARY, Expansion, binary_codes
+from biasreg.data.rows import Rows
+from biasreg.data.sample import Sample
+from biasreg.distributions.parameters import REAL, Parameters, gather
+from biasreg.errors import DataError, EstimationError, SpecificationError, listing, suggestion
+from biasreg.methods.ipwm.distribution import Distribution
+from biasreg.solver.batch import Batch, Stage
+from biasreg.solver.firth import logistic_model, penalty_inputs
+from biasreg.solver.glm import Logistic, expit
+from biasreg.solver.joint import JointLogistic
+from biasreg.solver.model import Fit
+
+_FIRST_GUESS = 0.9  # that an unknown truth equals its measured version
+
+
+@dataclass(frozen=True)
+class Settings:
+    penalty: str | None = None
+    force_joint: bool = False
+    max_iterations: int | None = None
+    tolerance: float | None = None
+    coef: Mapping[str, Any] = field(default_factory=dict)
+
+
+class Fitter:
+    """Finds every model's coefficients for a batch."""
+
+    def __init__(self, distribution: Distribution, sample: Sample, settings: Settings) -> None:
+        self.distribution, self.person_weight = distribution, sample.mean_weight
+        self.parameters = Parameters()
+        self.given = {name: self._register(name, coef) for name, coef in settings.coef.items()}
+        rows, parents = sample.patterns, distribution.parents
+        self.known = {name: ~np.isnan(rows[name]) for name in distribution.variables}
+        self._refuse_unlearnable(sample.people > 0)
+        partly = {name for name, known in self.known.items() if not known.all()}
+        together = []
+        if settings.force_joint:
+            together = list(parents)
+        elif not self._separable():
+            together = [name for name in parents if partly & {name, *parents[name]}]
+        self.together = [name for name in together if name not in self.given]
+        self.separate = {
+            name: self._separate_stage(name, sample, settings.penalty)
+            for name in parents
+            if name not in together and name not in self.given
+        }
+        self.joint: Stage | None = None
+        if self.together:
+            self._prepare_joint(together, sample, settings)
+
+    def _register(self, name: str, coef: Any) -> list[str]:
+        designs = self.distribution.designs
+        if name not in designs:
+            raise SpecificationError(
+                f"coef names {name!r}, which is the response of no formula. "
+                + suggestion(name, designs)
+            )
+        if not hasattr(coef, "items"):
+            raise SpecificationError(f"coef[{name!r}] must be a dict from term names to values.")
+        keys, values = zip(*coef.items(), strict=True) if len(coef) else ((), ())
+        places = dict(zip(designs[name].positions(keys, f"coef[{name!r}]"), values, strict=True))
+        return [
+            self.parameters.add(f"{name}.coef[{term}]", places[k], REAL)
+            for k, term in enumerate(designs[name].names)
+        ]
+
+    def _refuse_unlearnable(self, present: Array) -> None:
+        roles, parents = self.distribution.roles, self.distribution.parents
+        for truth in roles.misclassified:
+            informed = any(truth in (name, *parents[name]) for name in self.given)
+            if not (self.known[truth] & present).any() and not informed:
+                raise DataError(
+                    f"There are no validated rows: {truth!r} is missing for everyone. Fill it in "
+                    "where it is known, or give the model that links it to its measured version "
+                    "with coef=."
+                )
+        truths = {roles.outcome, roles.exposure}
+        overlap = self.known[roles.outcome] & self.known[roles.exposure] & present
+        predictive = not any(truths & set(parents[m]) for m in roles.misclassified.values())
+        for name in truths - set(self.given):
+            if predictive and not overlap.any() and truths & set(parents[name]):
+                (other,) = truths - {name}
+                raise EstimationError(
+                    f"The data cannot identify the model for {name!r}: no row has both {name!r} "
+                    f"and {other!r} validated, so the one cannot be regressed on the other. Validate "
+                    "some rows for both, or state the errors as sensitivity and specificity, "
+                    'such as ["Y ~ A + L", "A ~ L", "Z ~ Y", "B ~ A"].'
+                )
+
+    def _separable(self) -> bool:
+        """Unknowns sum out of the likelihood unless something known is regressed on one."""
+        return not any(
+            (self.known[name] & ~self.known[parent]).any()
+            for name, parents in self.distribution.parents.items()
+            for parent in parents
+        )
+
+    def _separate_stage(self, name: str, sample: Sample, penalty: str | None) -> Stage:
+        used, design = np.flatnonzero(self.known[name]), self.distribution.designs[name]
+        rows = sample.patterns.take(used)
+        model = logistic_model(penalty, design.matrix(rows), rows[name], sample.totals[used])
+        return Stage(design.label, model, used, design.names)
+
+    def _prepare_joint(self, together: list[str], sample: Sample, settings: Settings) -> None:
+        if settings.penalty:
+            raise SpecificationError(
+                f'penalty="firth" is for models of observed responses, but those for '
+                f"{listing(self.together)} need the joint likelihood. Use formulas for predictive "
+                "values that separate, without force_optim, or drop the penalty."
+            )
+        designs = self.distribution.designs
+        copies, pattern, guess = self._copies(sample.patterns)
+        typical = sample.totals[pattern] * guess
+        parts = [Logistic(designs[n].matrix(copies), copies[n], typical) for n in self.together]
+        model = JointLogistic(parts, pattern, guess)
+        model.max_iterations = settings.max_iterations or model.max_iterations
+        model.tolerance = settings.tolerance or model.tolerance
+        terms = [f"{name}: {term}" for name in self.together for term in designs[name].names]
+        label = f"the joint model for {listing(self.together)}"
+        self.joint = Stage(label, model, np.arange(sample.patterns.n), terms)
+        # Signed so that the predictor is the log odds of the copy's own value.
+        self._signed = {
+            name: designs[name].matrix(copies) * (2 * copies[name] - 1)[:, None]
+            for name in together
+            if name in self.given
+        }
+
+    def _copies(self, rows: Rows) -> tuple[Rows, Array, Array]:
+        pattern, guess = np.arange(rows.n), np.ones(rows.n)
+        for truth, measured in self.distribution.roles.misclassified.items():
+            expansion = Expansion.of(binary_codes(rows[truth]), 2, truth)
+            agrees = rows[measured] == np.array(BINARY)[:, None]
+            guess = expansion.spread(
+                guess[None], np.where(agrees, _FIRST_GUESS, 1 - _FIRST_GUESS)[None]
+            )[0]
+            rows, pattern = expansion.rows(rows, truth, BINARY), pattern[expansion.parent]
+        return rows, pattern, guess
+
+    def fit(self, batch: Batch) -> dict[str, Fit]:
+        fits = {name: Fit.exact(gather(batch.values, names)) for name, names in self.given.items()}
+        for name, stage in self.separate.items():
+            everyone = len(stage.pattern) == batch.totals.shape[1]
+            weights = batch.totals if everyone else batch.totals.take(stage.pattern, axis=1)
+            fits[name] = batch.solve(
+                stage, weights, *penalty_inputs(stage.model, self.person_weight)
+            )
+        if self.joint is not None:
+            known = np.ones(1)
+            for name, signed in self._signed.items():
+                known = known * expit(fits[name].coef @ signed.T)
+            fit = batch.solve(self.joint, batch.totals, *([known] if self._signed else []))
+            model = self.joint.model
+            assert isinstance(model, JointLogistic)
+            pieces = zip(self.together, model.split(fit.coef), model.split(fit.limit), strict=True)
+            fits.update({name: Fit(coef, limit, fit.converged) for name, coef, limit in pieces})
+        return fits

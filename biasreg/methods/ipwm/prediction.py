@@ -1,0 +1,52 @@
+"""Predictions from the fitted joint distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from biasreg.arrays import Array
+from biasreg.data.columns import as_binary, read_column
+from biasreg.data.frames import Frame
+from biasreg.data.rows import Rows
+from biasreg.data.sample import read_new
+from biasreg.methods.ipwm.distribution import Distribution
+
+
+@dataclass(frozen=True)
+class Predictor:
+    distribution: Distribution
+    coefs: Mapping[str, Array]
+
+    def _read(self, frame: Frame) -> tuple[Rows, Array]:
+        return read_new(frame, self.distribution.covariates, self.distribution.strata)
+
+    def outcome(self, new: Any) -> pd.Series:
+        """P(true outcome), given the covariates and whichever other variables a row has."""
+        frame, distribution = Frame(new, "the new data"), self.distribution
+        rows, complete = self._read(frame)
+        outcome = distribution.roles.outcome
+        shown = [name for name in distribution.variables if name != outcome and name in frame]
+        for name in shown:
+            values = as_binary(read_column(frame.column(name), name), name, "a modelled variable")
+            rows = rows.assign({name: values[complete]})
+        risks, found = np.full(len(frame), np.nan), [np.empty(0)]
+        for chunk, joint in distribution.joint_in_chunks(self.coefs, rows):
+            joint = joint * distribution.agreeing(chunk, shown)
+            found.append(distribution.states[outcome] @ joint / joint.sum(axis=0))
+        risks[complete] = np.concatenate(found)
+        return pd.Series(risks, frame.index, name=outcome)
+
+    def potential(self, new: Any) -> pd.DataFrame:
+        """P(Y(0) = 1) and P(Y(1) = 1), given the covariates."""
+        frame = Frame(new, "the new data")
+        rows, complete = self._read(frame)
+        chunks = self.distribution.joint_in_chunks(self.coefs, rows)
+        found = [self.distribution.risks(joint)[0] for _, joint in chunks]
+        risks = np.full((len(frame), 2), np.nan)
+        risks[complete] = np.hstack([np.empty((2, 0)), *found]).T
+        return pd.DataFrame(risks, frame.index, ["risk_unexposed", "risk_exposed"])

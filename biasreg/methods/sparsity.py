@@ -1,0 +1,33 @@
+"""Noticing logistic models with too few events."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import numpy as np
+
+from biasreg.arrays import Array
+from biasreg.errors import warn
+from biasreg.solver.batch import Batch
+from biasreg.solver.glm import Logistic
+
+_FEW_EVENTS = 5  # per parameter
+
+
+def warn_if_sparse(point: Batch, people: Array, unpenalisable: Collection[str] = ()) -> None:
+    """Suggest Firth's penalty where it could help. `people` counts each pattern."""
+    assert point.calls is not None
+    for label, (stage, (weights, *_)) in point.calls.items():
+        model = stage.model
+        if type(model) is not Logistic or label in unpenalisable or not weights.any():
+            continue
+        share = float(weights[0] @ model.response / weights.sum())
+        events = (
+            min(share, 1 - share)
+            * people[np.bincount(stage.pattern, minlength=len(people)) > 0].sum()
+        )
+        if events < _FEW_EVENTS * model.basis.rank:
+            warn(
+                f"There are few events for {label}: {events:.0f} for {model.basis.rank} parameters. "
+                'The estimate may be biased and unstable. Consider penalty="firth", or fewer terms.'
+            )

@@ -1,0 +1,1 @@
+"""What users get back: result objects, summaries and plots."""

@@ -1,0 +1,309 @@
+"""The result that every analysis gives."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+from sklearn.utils import Bunch
+
+from biasreg.arrays import Array
+from biasreg.data.sample import Layout
+from biasreg.distributions.parameters import Parameters
+from biasreg.errors import SpecificationError
+from biasreg.results import wording
+from biasreg.results.summary import Summary, number
+from biasreg.uncertainty.analysis import Analysis
+from biasreg.uncertainty.inference import Inference
+from biasreg.uncertainty.options import Options, choice, share
+from biasreg.uncertainty.percentiles import quantile_error
+
+FRAME_COLUMNS = ["estimate", "std_error", "conf_low", "conf_high"]
+
+
+@dataclass
+class Report:
+    """What a method knows about its analysis, for the summary and the diagnostics."""
+
+    title: str
+    nobs: int
+    parameters: Parameters
+    facts: list[tuple[str, str]] = field(default_factory=list)
+    layout: Layout = field(default_factory=Layout)
+    ratio: str | None = None  # what exponentiating every estimate gives, such as "Odds ratios"
+    estimated: list[str] = field(default_factory=list)  # stages whose error the interval covers
+    assumptions: list[str] = field(default_factory=list)
+    caveats: list[str] = field(default_factory=list)  # on the interval
+    warnings: list[str] = field(default_factory=list)
+    n_dropped_rows: int = 0
+    # Each pattern's weight per person, and how many people have it.
+    weights: tuple[Array, Array] = field(default_factory=lambda: (np.ones(1), np.ones(1)))
+
+
+@dataclass(frozen=True)
+class Rerun:
+    """What it takes to run a result's analysis again, for other quantities or parameters."""
+
+    analysis: Analysis
+    options: Options
+
+
+class Result:
+    """Corrected estimates with their intervals, in statsmodels' words.
+
+    Results come from the analysis functions and are not made directly. One pickles with the
+    distinct rows of its data, for the same version of biasreg only.
+
+    Attributes
+    ----------
+    params : pandas.Series
+        Estimates on the link scale. With priors, the medians of the systematic draws.
+    bse : pandas.Series
+        Standard errors: NaN without an interval, inf where a replicate is infinite.
+    pvalues : pandas.Series
+        Two-sided Wald p-values from `bse`. NaN with priors, and for a risk.
+    nobs : int
+        People analysed.
+    replicates : pandas.DataFrame
+        The estimates of each resample or retained draw, total error included.
+    bias_draws : pandas.DataFrame
+        The bias parameters of each replicate, by name.
+    diagnostics : dict
+        `n_dropped_rows`, `n_failed`, `n_infinite`, `n_truncated`, `n_truncated_resamples`,
+        `n_discarded`, `max_weight` and `effective_n`, also as attributes.
+
+    Examples
+    --------
+    >>> import biasreg as br
+    >>> formulas = ["Y ~ A*Z*B*L", "A ~ Z*B*L", "Z ~ B*L", "B ~ L"]
+    >>> fit = br.ipwm(formulas, br.datasets.reinfarction(), interval="sandwich")
+    >>> fit.to_frame(exponentiate=True).loc[["odds_ratio"]].round(2)
+                estimate  std_error  conf_low  conf_high
+    odds_ratio      0.57       0.09      0.48       0.68
+    """
+
+    def __init__(self, inference: Inference, report: Report, rerun: Rerun | None) -> None:
+        self._inference, self._report, self._rerun = inference, report, rerun
+
+    def _series(self, values: Array) -> pd.Series:
+        return pd.Series(values, index=self._inference.names, copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        return self._series(self._inference.estimate)
+
+    @property
+    def bse(self) -> pd.Series:
+        return self._series(self._inference.std_error)
+
+    @property
+    def _has_null(self) -> Array:
+        """Which estimates are contrasts, for which 0 means no effect."""
+        return np.ones(len(self._inference.names), bool)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        inference = self._inference
+        with np.errstate(all="ignore"):
+            values = 2 * ndtr(-np.abs(inference.estimate / inference.std_error))
+        usable = self._has_null & np.isfinite(inference.std_error) & (not inference.probabilistic)
+        return self._series(np.where(usable, values, np.nan))
+
+    @property
+    def nobs(self) -> int:
+        return self._report.nobs
+
+    def _replicate_index(self) -> pd.Index:
+        kept = self._inference.kept
+        if kept is None or kept.all():
+            return pd.RangeIndex(len(self._inference.replicates))
+        return pd.Index(np.flatnonzero(kept))
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        inference = self._inference
+        return pd.DataFrame(
+            inference.replicates, self._replicate_index(), inference.names, copy=True
+        )
+
+    @property
+    def bias_draws(self) -> pd.DataFrame:
+        index = self._replicate_index()
+        values = self._inference.draws or self._report.parameters.centre()
+        columns = {name: v[0] if len(v) == 1 else v[index] for name, v in values.items()}
+        return pd.DataFrame(columns, index)
+
+    @property
+    def diagnostics(self) -> Bunch:
+        weight, count = self._report.weights
+        return Bunch(
+            n_dropped_rows=self._report.n_dropped_rows,
+            **self._inference.counts(),
+            max_weight=float(weight[count > 0].max()),
+            effective_n=float((count @ weight) ** 2 / (count @ weight**2)),
+        )
+
+    def cov_params(self) -> pd.DataFrame:
+        """The estimates' covariance matrix, total error included."""
+        names = self._inference.names
+        return pd.DataFrame(self._inference.covariance, names, names, copy=True)
+
+    def conf_int(self, alpha: float | None = None, error: str = "total") -> pd.DataFrame:
+        """Interval limits on the link scale.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One minus the coverage. By default that of `conf_level`.
+        error : {"total", "systematic"}
+            "systematic" leaves random error out, and keeps only that of the priors.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns 0 and 1, as in statsmodels; NaN if no interval was asked for.
+        """
+        alpha = None if alpha is None else share(alpha, "alpha", 0.05)
+        limits = self._inference.limits(alpha, choice(error, "error", ("total", "systematic")))
+        return pd.DataFrame(limits, self._inference.names)
+
+    @property
+    def _is_log_ratio(self) -> Array:
+        return np.full(len(self._inference.names), self._report.ratio is not None)
+
+    def _ratio_names(self) -> list[str]:
+        return list(self._inference.names)
+
+    def to_frame(self, exponentiate: bool = False) -> pd.DataFrame:
+        """The estimates as a tidy frame.
+
+        Parameters
+        ----------
+        exponentiate : bool, default False
+            Give ratios, not their logs: a row `log_odds_ratio` becomes `odds_ratio`. Risks and
+            differences stay as they are, and `std_error` stays on the log scale.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns `estimate`, `std_error`, `conf_low` and `conf_high`.
+        """
+        inference = self._inference
+        values = np.column_stack([inference.estimate, inference.std_error, inference.limits()])
+        frame = pd.DataFrame(values, inference.names, FRAME_COLUMNS)
+        return self._exponentiated(frame) if exponentiate else frame
+
+    def _exponentiated(self, frame: pd.DataFrame) -> pd.DataFrame:
+        with np.errstate(over="ignore"):
+            columns = ["estimate", "conf_low", "conf_high"]
+            frame.loc[self._is_log_ratio, columns] = np.exp(frame.loc[self._is_log_ratio, columns])
+        return frame.set_axis(self._ratio_names())
+
+    def monte_carlo(self, error: str = "total") -> pd.DataFrame:
+        """How far another seed might move the result, and on which side of the null it lies.
+
+        Parameters
+        ----------
+        error : {"total", "systematic"}
+            Which replicates to describe.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The Monte Carlo standard errors `median_error`, `conf_low_error` and
+            `conf_high_error`, on the link scale, and the shares `below_null` and `above_null`.
+        """
+        inference = self._inference
+        total = choice(error, "error", ("total", "systematic")) == "total"
+        replicates = inference.total if total else inference.systematic
+        if replicates is None:
+            raise SpecificationError(f"This result has no simulated replicates of {error} error.")
+        levels = np.broadcast_to(inference.levels(None).reshape(2, -1), (2, replicates.shape[1]))
+        levels = np.vstack([np.full(replicates.shape[1], 0.5), levels])
+        errors = quantile_error(replicates, levels, inference.effective_size)
+        size = np.where(self._has_null, np.maximum((~np.isnan(replicates)).sum(axis=0), 1), np.nan)
+        sides = (replicates < 0).sum(axis=0) / size, (replicates > 0).sum(axis=0) / size
+        columns = ["median_error", "conf_low_error", "conf_high_error", "below_null", "above_null"]
+        return pd.DataFrame(np.vstack([errors, *sides]).T, inference.names, columns)
+
+    def _conventional(self) -> tuple[Array, Array] | None:
+        """The unadjusted estimates (k,) and their limits (k, 2), where there are any."""
+        return None
+
+    def summary(self) -> Summary:
+        """Conventional beside adjusted estimates, the assumptions, and what the interval covers."""
+        report = self._report
+        facts = [
+            *report.facts,
+            ("People", wording.people(report.nobs, report.layout)),
+            ("Interval", self._interval_method()),
+        ]
+        sections: list[tuple[str, pd.DataFrame | Sequence[str]]] = [
+            *self._tables(),
+            ("Assumptions", report.assumptions),
+            ("Bias parameters", wording.given_values(report.parameters)),
+            ("What the interval covers", [*self._coverage(), *report.caveats]),
+            ("Diagnostics", self._diagnostic_lines()),
+            ("Warnings", report.warnings),
+        ]
+        return Summary(report.title, facts, sections)
+
+    def _interval_method(self) -> str:
+        return wording.interval_method(self._inference)
+
+    def _coverage(self) -> list[str]:
+        return wording.coverage(self._inference, self._report.estimated, self._report.parameters)
+
+    def _diagnostic_lines(self) -> list[str]:
+        return wording.diagnostic_lines(self.diagnostics, self._inference)
+
+    def _tables(self) -> list[tuple[str, pd.DataFrame]]:
+        inference, level = self._inference, wording.percent(self._inference.conf_level)
+        columns, conventional = {}, self._conventional()
+        if conventional is not None:
+            columns = {"conventional": conventional[0], f"{level} CI": conventional[1]}
+        columns["adjusted"] = inference.estimate
+        if inference.systematic is not None and inference.probabilistic:
+            columns[f"{level} systematic"] = inference.limits(error="systematic")
+        if inference.interval is not None:
+            columns[f"{level} {'total' if len(columns) % 2 == 0 else 'interval'}"] = (
+                inference.limits()
+            )
+        names, error = self._ratio_names(), inference.std_error
+        table = wording.estimates_table(names, self._is_log_ratio, columns, error)
+        tables = [(self._report.ratio or "Estimates", table)]
+        logs = self._is_log_ratio
+        if logs.any():
+            linear = {"adjusted": inference.estimate[logs], "std. error": error[logs]}
+            rows = [name for name, log in zip(inference.names, logs, strict=True) if log]
+            shown = {
+                k: [number(x, s) for x, s in zip(v, error[logs], strict=True)]
+                for k, v in linear.items()
+            }
+            if conventional is not None:
+                before = zip(conventional[0][logs], error[logs], strict=True)
+                shown = {"conventional": [number(x, s) for x, s in before], **shown}
+            tables.append(("On the log scale", pd.DataFrame(shown, rows)))
+        if inference.probabilistic:
+            tables.append(self._monte_carlo_table())
+        return tables
+
+    def _monte_carlo_table(self) -> tuple[str, pd.DataFrame]:
+        found = self.monte_carlo("systematic" if self._inference.total is None else "total")
+        if self._inference.systematic is not None:  # the estimate is the systematic median
+            found["median_error"] = self.monte_carlo("systematic")["median_error"]
+        table = found.iloc[:, :3].map(number).set_axis(["median", "lower", "upper"], axis=1)
+        for side in ("below", "above"):
+            shares = found[f"{side}_null"]
+            table[f"{side} null"] = ["-" if np.isnan(v) else f"{v:.1%}" for v in shares]
+        return "Monte Carlo error (link scale), and draws on each side of the null", table
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self._report.title}>\n{self.to_frame()}"
+
+    def _repr_html_(self) -> Any:
+        return self.summary().as_html()

@@ -1,0 +1,118 @@
+"""A summary that prints as text, and shows as HTML in a notebook."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+_WIDTH = 88
+
+
+def number(value: float, scale: float | None = None) -> str:
+    """Three decimals, or as many more as it takes to show two digits of `scale`."""
+    if np.isnan(value):
+        return "-"
+    size = abs(value) if scale is None or not 0 < scale < np.inf else scale
+    if np.isinf(value) or size == 0:
+        return f"{value:.3f}"
+    if abs(value) >= 1e6 or (size < 1e-6 and abs(value) < 1e-3):
+        return f"{value:.3e}"
+    return f"{value:.{min(max(3, 1 - int(np.floor(np.log10(size)))), 8)}f}"
+
+
+def span(low: float, high: float, scale: float | None = None) -> str:
+    if np.isnan(low) and np.isnan(high):
+        return "-"
+    return f"({number(low, scale)}, {number(high, scale)})"
+
+
+@dataclass
+class Summary:
+    """A result in words and tables. Print it, or leave it as a notebook cell's last line.
+
+    Attributes
+    ----------
+    tables : list of pandas.DataFrame
+        The tables as shown, with their numbers already formatted.
+
+    Examples
+    --------
+    >>> import biasreg as br
+    >>> formulas = ["Y ~ A*Z*B*L", "A ~ Z*B*L", "Z ~ B*L", "B ~ L"]
+    >>> summary = br.ipwm(formulas, br.datasets.reinfarction(), nboot=0).summary()
+    >>> summary.as_html()[:5]
+    '<div>'
+    """
+
+    title: str
+    facts: list[tuple[str, str]] = field(default_factory=list)
+    sections: list[tuple[str, pd.DataFrame | Sequence[str]]] = field(default_factory=list)
+
+    @property
+    def tables(self) -> list[pd.DataFrame]:
+        return [body for _, body in self.sections if isinstance(body, pd.DataFrame)]
+
+    def as_text(self) -> str:
+        """The summary as plain text."""
+        lines = [self.title, "=" * _WIDTH]
+        indent = max((len(name) for name, _ in self.facts), default=0) + 2
+        for name, fact in self.facts:
+            lines += _wrapped(fact, f"{name}:".ljust(indent))
+        for heading, body in self.sections:
+            if len(body):
+                lines += ["", heading, "-" * _WIDTH]
+            if isinstance(body, pd.DataFrame):
+                lines += _text_table(body)
+            else:
+                lines += [line for sentence in body for line in _wrapped(sentence, "- ")]
+        return "\n".join(lines)
+
+    def as_html(self) -> str:
+        """The summary as HTML, with every name and value escaped."""
+        facts = (f"<b>{escape(name)}:</b> {escape(fact)}" for name, fact in self.facts)
+        parts = [f"<h3>{escape(self.title)}</h3>", f"<p>{'<br>'.join(facts)}</p>"]
+        for heading, body in self.sections:
+            if len(body):
+                parts.append(f"<h4>{escape(heading)}</h4>")
+            if isinstance(body, pd.DataFrame):
+                with pd.option_context("display.max_colwidth", None):
+                    parts.append(body.to_html(escape=True, border=0))
+            elif body:
+                parts.append(f"<ul>{''.join(f'<li>{escape(item)}</li>' for item in body)}</ul>")
+        return "<div>" + "\n".join(parts) + "</div>"
+
+    def __str__(self) -> str:
+        return self.as_text()
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+
+def _wrapped(text: str, lead: str) -> list[str]:
+    return textwrap.wrap(
+        text,
+        _WIDTH,
+        initial_indent=lead,
+        subsequent_indent=" " * len(lead),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def _text_table(table: pd.DataFrame) -> list[str]:
+    names = ["", *map(str, table.index)]
+    columns = [[str(name), *map(str, table.iloc[:, k])] for k, name in enumerate(table.columns)]
+    widths = [max(map(len, column)) + 2 for column in columns]
+    return [
+        name.ljust(max(map(len, names)))
+        + "".join(column[row].rjust(width) for column, width in zip(columns, widths, strict=True))
+        for row, name in enumerate(names)
+    ]
