@@ -41,7 +41,7 @@ class SpecificationError(BiasregError, ValueError):
     >>> import biasreg as br
     >>> br.ipwm(["Y ~ Z + A", "A ~ Z", "Z ~ 1"], br.datasets.reinfarction(), conf_level=95)
     Traceback (most recent call last):
-    biasreg.errors.SpecificationError: conf_level must lie between 0 and 1 ...
+    biasreg.errors.SpecificationError: conf_level must lie between 0 and 1, ...
     """
 
 
@@ -54,7 +54,7 @@ class EstimationError(BiasregError):
     >>> data = br.datasets.reinfarction().query("not (Z == 1 and B == 1)")
     >>> br.ipwm(["Y ~ A + Z + B", "A ~ Z + B", "Z ~ B", "B ~ L"], data)
     Traceback (most recent call last):
-    biasreg.errors.EstimationError: log_odds_ratio ... has no finite estimate ...
+    biasreg.errors.EstimationError: There is no finite estimate of 'log_odds_ratio', ...
     """
 
 
@@ -71,10 +71,13 @@ class BiasregWarning(UserWarning):
 
 
 _recorded: ContextVar[list[str] | None] = ContextVar("recorded", default=None)
+_silent: ContextVar[bool] = ContextVar("silent", default=False)
 
 
 def warn(message: str) -> None:
     """Warn at the caller's own line, once per analysis."""
+    if _silent.get():
+        return
     recorded = _recorded.get()
     if recorded is not None:
         if message in recorded:
@@ -95,6 +98,16 @@ def recording_warnings(already_given: Iterable[str] = ()) -> Iterator[list[str]]
         yield recorded
     finally:
         _recorded.reset(token)
+
+
+@contextmanager
+def silencing_warnings() -> Iterator[None]:
+    """For reruns whose troubles are reported in another way."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

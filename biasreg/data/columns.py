@@ -151,9 +151,8 @@ def _spelled_like(column: pd.Categorical, like: pd.Categorical) -> pd.Categorica
 
 
 def _warn_of_odd_levels(levels: list[str], name: str) -> None:
-    if _mostly_numbers(levels) or _all_binary([v for v in levels if not _is_missing_code(v)]):
-        if any(_is_missing_code(level) for level in levels):
-            return  # refused where it is used, with a better message
+    if _meant_as_numbers(levels) and any(_is_missing_code(level) for level in levels):
+        return  # refused where it is used, with a better message
     seen: dict[str, str] = {}
     for level in levels:
         twin = seen.setdefault(" ".join(level.casefold().split()), level)
@@ -175,9 +174,10 @@ def _is_missing_code(level: Any) -> bool:
     return str(level).casefold() in _MISSING_CODES
 
 
-def _mostly_numbers(levels: Sequence[Any]) -> bool:
+def _meant_as_numbers(levels: Sequence[Any]) -> bool:
     shown = [str(level) for level in levels if not _is_missing_code(level)]
-    return 2 * sum(bool(_LIKE_A_NUMBER.fullmatch(level)) for level in shown) > len(shown)
+    numeric = sum(bool(_LIKE_A_NUMBER.fullmatch(level)) for level in shown)
+    return 2 * numeric > len(shown) or _all_binary(shown)
 
 
 def is_numeric_text(column: Column) -> bool:
@@ -187,7 +187,7 @@ def is_numeric_text(column: Column) -> bool:
     levels = list(column.categories)
     if not levels or not isinstance(levels[0], str):
         return False
-    return _mostly_numbers(levels) or _all_binary([v for v in levels if not _is_missing_code(v)])
+    return _meant_as_numbers(levels)
 
 
 def refuse_missing_codes(column: Column, name: str) -> None:

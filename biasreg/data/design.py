@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from math import prod
@@ -142,6 +142,15 @@ class Design:
                 f"fitted with the levels {listing(place)}."
             )
         return np.array([place[level] for level in found])[codes]
+
+    def uses(self, columns: Collection[str]) -> Array:
+        """Which of the design's columns depend on any of these columns of the data."""
+        flags: list[bool] = []
+        for block in self._blocks:
+            used = (self._expressions[position].factor.columns for position, _ in block)
+            width = prod(self._shapes[k].width if c is None else c.shape[1] for k, c in block)
+            flags += [any(name in columns for names in used for name in names)] * width
+        return np.array(flags)
 
     def refuse_collinear(self, matrix: Array, *, empty_cells_allowed: bool = False) -> None:
         """Name the terms that repeat one another, if any do."""

@@ -16,6 +16,7 @@ from biasreg.data.rows import Rows
 
 BINARY = (0, 1)
 UNKNOWN = -1
+MOST_LEVELS = 12  # of a corrected variable; more values than this are a measurement
 
 
 @dataclass(frozen=True)

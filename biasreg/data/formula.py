@@ -133,7 +133,7 @@ def parse(text: Any, columns: Collection[str], *, response: bool | None = True) 
     try:
         left, terms, offsets = _terms(code)
     except (patsy.PatsyError, SyntaxError) as error:
-        reason = Factor(getattr(error, "message", None) or getattr(error, "msg", "")).name
+        reason = Factor(str(getattr(error, "message", None) or getattr(error, "msg", ""))).name
         raise SpecificationError(
             f"Cannot read the formula {text!r}: {reason}. Put names with spaces in backticks, "
             "and arithmetic inside I()."

@@ -17,8 +17,9 @@ class Frame:
 
     def __init__(self, data: Any, label: str = "data") -> None:
         self.label = label
+        self._added: dict[str, pd.Series] = {}
         if isinstance(data, Frame):
-            data = data._data
+            data, self._added = vars(data)["_data"], dict(data._added)
         if isinstance(data, Mapping):
             try:
                 data = pd.DataFrame(dict(data))
@@ -32,9 +33,9 @@ class Frame:
                     f"{label} must be a data frame with named columns (pandas, polars or pyarrow), "
                     f"not {type(data).__name__}. Read files first, and collect lazy frames."
                 ) from None
-        self._data = data
-        self._added: dict[str, pd.Series] = {}
+        self._data: Any = data
         self.names: list[str] = [name for name in data.columns if isinstance(name, str)]
+        self.names += [name for name in self._added if name not in self.names]
         self.index: pd.Index = (
             data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(data))
         )

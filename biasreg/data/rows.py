@@ -27,6 +27,9 @@ class Rows:
     def __contains__(self, name: object) -> bool:
         return name in self.columns
 
+    def get(self, name: str, default: Any = None) -> Any:
+        return self.columns.get(name, default)
+
     def take(self, positions: Array) -> Rows:
         return Rows(
             {name: column[positions] for name, column in self.columns.items()}, len(positions)
@@ -47,6 +50,9 @@ class Rows:
             else:
                 columns[name] = np.concatenate([column, other[name]])
         return Rows(columns, self.n + other.n)
+
+    def strata_codes(self, names: Sequence[str]) -> Array:
+        return distinct([self.columns[name] for name in names], self.n)[0]
 
     def strata(self, names: Sequence[str]) -> tuple[Array, list[tuple[Any, ...]]]:
         """Each row's stratum of these columns, and the strata's values."""

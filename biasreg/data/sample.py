@@ -77,6 +77,12 @@ class Sample:
     def mean_weight(self) -> float:
         return float(self.totals.sum() / self.people.sum())
 
+    def person_weights(self, factor: Array) -> tuple[Array, Array]:
+        """Each pattern's `factor` times the sampling weights, and how many people have each."""
+        if self.row_weight is None:
+            return factor, self.people
+        return factor[self.row_pattern] * self.row_weight, self.row_count
+
     def by_input_row(self, values: Array, name: str) -> pd.Series:
         """Each input row's pattern's value, and NaN for the rows that were not used."""
         spread = np.full(len(self.index), np.nan)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,7 +17,11 @@ from biasreg.errors import SpecificationError, suggestion
 def _named(family: str, **parameters: Any) -> tuple[str, tuple[float, ...]]:
     for name, value in parameters.items():
         unbounded = family == "normal" and name in ("low", "high")
-        if not isinstance(value, numbers.Real) or np.isnan(value) or (np.isinf(value) > unbounded):
+        if (
+            not isinstance(value, numbers.Real)
+            or math.isnan(value)
+            or math.isinf(value) > unbounded
+        ):
             raise SpecificationError(f"priors.{family}: {name} must be a number, not {value!r}.")
     values = tuple(float(value) for value in parameters.values())
     return f"{family}({', '.join(f'{value:g}' for value in values)})", values

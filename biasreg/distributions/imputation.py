@@ -115,7 +115,7 @@ def imputation_priors(
     ...     measured="X",
     ... )
     >>> round(coef["X"].mean(), 2), round(coef["X"].std(), 2)
-    (3.65, 0.57)
+    (3.63, 0.58)
     """
     given = {"sensitivity": sensitivity, "specificity": specificity, "prevalence": prevalence}
     rates, ratios = _checked(given, odds_ratios)

@@ -23,7 +23,7 @@ def decompose(design: Array, weights: Array | None = None) -> tuple[Array, Array
     n, width = design.shape
     root = np.sqrt(np.full(n, 1 / max(n, 1)) if weights is None else weights / weights.sum())
     # QR, not the Gram matrix, which would square the condition of a calendar-year polynomial.
-    triangle = np.zeros((width, width))
+    triangle: Any = np.zeros((width, width))
     for start in range(0, n, _CHUNK):
         part = slice(start, start + _CHUNK)
         triangle = np.linalg.qr(np.vstack([triangle, design[part] * root[part, None]]), mode="r")

@@ -9,7 +9,7 @@ from statsmodels.genmod import families
 
 from biasreg.arrays import Array
 from biasreg.solver.basis import Basis, add_up, group_rows, summing_matrix
-from biasreg.solver.model import Data, Fit
+from biasreg.solver.model import Data, Fit, spread
 from biasreg.solver.predictor import PredictorLikelihood
 
 _CERTAIN = 40.0  # log odds that stand for a probability of 0 or 1
@@ -137,7 +137,12 @@ class Logistic(ExponentialFamily):
             unknown = (up & down) | (empty @ np.abs(sign) > 0)
             limit = np.where(unknown, np.nan, np.where(up, np.inf, np.where(down, -np.inf, coef)))
         limit[:, self._moved_by(self.null)] = np.nan
-        return Fit(coef, limit, np.isfinite(coef).all(axis=1))
+        return Fit(
+            coef,
+            limit,
+            np.isfinite(coef).all(axis=1),
+            spread(np.any(high | low, axis=1), len(coef)),
+        )
 
 
 class GLM(ExponentialFamily):
@@ -185,11 +190,11 @@ class GLM(ExponentialFamily):
             valid &= (eta > 0) if self.power else (mean >= 0)
         if self.binomial:
             valid &= (mean < 1) if self._reaches_one else (mean <= 1)
-        slope, bend, spread = link.inverse_deriv(eta), link.inverse_deriv2(eta), variance(mean)
-        ratio, residual = slope / spread, observed - mean
-        change = bend / spread - ratio**2 * self._variance_slope(mean)
+        slope, bend, scatter = link.inverse_deriv(eta), link.inverse_deriv2(eta), variance(mean)
+        ratio, residual = slope / scatter, observed - mean
+        change = bend / scatter - ratio**2 * self._variance_slope(mean)
         # Where a probability has underflowed, statsmodels' clipped derivatives mean nothing.
-        settled = self.binomial & (np.abs(residual) < 1e-15) & (spread < 1e-15)
+        settled = self.binomial & (np.abs(residual) < 1e-15) & (scatter < 1e-15)
         counted = present & ~settled
         deviance = self.family.resid_dev(observed, mean) ** 2
         return (

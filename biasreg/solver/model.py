@@ -23,14 +23,15 @@ class Fit:
     coef: Array  # (R, p)
     limit: Array  # (R, p)
     converged: Array  # (R,)
+    diverged: Array  # (R,): whether some fitted value goes to the end of its range
 
     @classmethod
     def exact(cls, coef: Array) -> Fit:
-        return cls(coef, coef, np.ones(len(coef), bool))
+        return cls(coef, coef, np.ones(len(coef), bool), np.zeros(len(coef), bool))
 
     @property
     def regular(self) -> Array:
-        return self.converged & np.isfinite(self.limit).all(axis=1)
+        return self.converged & ~self.diverged
 
 
 class Model(ABC):

@@ -69,11 +69,13 @@ class Likelihood(Model):
         limit = np.where(converged[:, None], coef, np.nan)
         margin = linalg.SINGULAR * spread(self.scale(data), size)
         singular = converged & ~linalg.positive_definite(information, margin)
+        diverged = np.zeros(size, bool)
         if singular.any():
             flat = linalg.null_projector(information[singular], margin[singular])
             limit[singular] = self._limits(theta[singular], flat, subset(data, singular))
+            diverged[singular] = np.isinf(limit[singular]).any(axis=1)
         limit[:, self._moved_by(self.null)] = np.nan
-        return Fit(coef, limit, converged)
+        return Fit(coef, limit, converged, diverged)
 
     def _climb(self, theta: Array, data: Data) -> tuple[Array, Array, Array]:
         size = len(theta)

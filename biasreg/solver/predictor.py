@@ -81,12 +81,13 @@ class PredictorLikelihood(Likelihood):
             found, converged = self._sprint(theta, data)
             coef = found @ self.transform.T
             limit = np.where(self._moved_by(self.null), np.nan, coef)
+            diverged = np.zeros(len(coef), bool)
             if not converged.all():
                 hard = ~converged
                 careful = self.maximise(subset((theta,), hard)[0], subset(data, hard))
                 coef[hard], limit[hard] = careful.coef, careful.limit
-                converged[hard] = careful.converged
-            return Fit(coef, limit, converged)
+                converged[hard], diverged[hard] = careful.converged, careful.diverged
+            return Fit(coef, limit, converged, diverged)
 
     def _sprint(self, start: Array, data: Data) -> tuple[Array, Array]:
         """Undamped steps in single precision, then a check and polish in double.

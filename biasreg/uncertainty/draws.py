@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from biasreg.arrays import Array
 from biasreg.distributions.parameters import Values, some
 from biasreg.solver.model import spread
-from biasreg.uncertainty.analysis import Job
+from biasreg.uncertainty.analysis import Analysis, Job
 from biasreg.uncertainty.jackknife import jackknife_each, jackknife_influence
+from biasreg.uncertainty.options import Options
+from biasreg.uncertainty.percentiles import quantiles
 from biasreg.uncertainty.sandwich import sandwich_influence
 from biasreg.uncertainty.workers import map_blocks
 
@@ -38,6 +40,16 @@ def run_draws(job: Job, total: int) -> Draws:
         np.vstack(totals) if totals else None,
         sum(part.n_truncated_resamples for part in parts),
     )
+
+
+def systematic_medians(analysis: Analysis, options: Options, draws: Values) -> Array:
+    """The medians over the retained draws, or without priors simply the estimates."""
+    job = Job(analysis, {}, analysis.parameters.centre(), replace(options, interval=None))
+    estimates, point = job.run(None, job.values)
+    if not draws:
+        return estimates[0]
+    found = run_draws(replace(job, starts=point.fits, values=draws), options.ndraws)
+    return quantiles(found.systematic, [0.5])[0]
 
 
 def draws_per_block(job: Job) -> int:

@@ -114,7 +114,7 @@ def _refuse_infinite(analysis: Analysis, point: Batch, estimate: Array, when: st
         name for name, value in zip(analysis.names, estimate, strict=True) if not np.isfinite(value)
     ]
     cause = analysis.truncation(point) if point.truncated.any() else analysis.why_infinite(point)
-    raise EstimationError(f"{listing(names)} has no finite estimate{when}. {cause}")
+    raise EstimationError(f"There is no finite estimate of {listing(names)}{when}. {cause}")
 
 
 def _random_error(job: Job, point: Batch, found: Inference) -> None:
@@ -133,7 +133,7 @@ def _random_error(job: Job, point: Batch, found: Inference) -> None:
         found.systematic = bootstrap(job, options.nboot or _IMPUTATIONS)[0]
         found.total = _with_conventional_error(job, found.systematic)
     elif options.interval == "conventional":
-        found.wald_covariance = analysis.unadjusted_covariance()
+        found.wald_covariance = _unadjusted_covariance(analysis)
 
 
 def _jackknifed(job: Job, found: Inference, left_out: Array) -> Array:
@@ -160,8 +160,21 @@ def _acceleration(job: Job, point: Batch, found: Inference) -> Array:
     return count @ influence**3 / np.maximum(6 * (count @ influence**2) ** 1.5, 1e-300)
 
 
+def _unadjusted_covariance(analysis: Analysis) -> Array:
+    found = analysis.unadjusted_covariance()
+    unknown = [n for n, v in zip(analysis.names, np.diag(found), strict=True) if not np.isfinite(v)]
+    if len(unknown) == len(analysis.names):
+        raise EstimationError(
+            'There is no interval="conventional", because the unadjusted analysis has no finite '
+            'estimate. Use "bootstrap".'
+        )
+    if unknown:
+        warn(f"The unadjusted analysis lacks {listing(unknown)}, which so has no interval.")
+    return found
+
+
 def _with_conventional_error(job: Job, systematic: Array) -> Array:
-    spread = job.analysis.unadjusted_covariance()
+    spread = _unadjusted_covariance(job.analysis)
     known = np.isfinite(np.diag(spread))
     size = np.sqrt(np.diag(spread)[known])
     correlation = spread[np.ix_(known, known)] / np.maximum(np.outer(size, size), 1e-300)

@@ -85,7 +85,7 @@ class Options:
             whole_number(ndraws, "ndraws", 2),
             share(conf_level, "conf_level", 0.95),
             entropy(random_state),
-            n_jobs,
+            None if n_jobs is None else int(n_jobs),
             "auto" if progress == "auto" else flag(progress, 'progress, if not "auto",'),
         )
 
