@@ -1,0 +1,1 @@
+"""Misclassification stated as error rates."""

@@ -1,0 +1,235 @@
+"""Where the error rates come from. Each source gives P(measured | true) as an array
+(R, strata, true levels, measured levels).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from biasreg.arrays import Array
+from biasreg.biases.categorical import LevelModel
+from biasreg.biases.flow import Flow
+from biasreg.biases.misclassification.matrix import in_order, is_per_stratum
+from biasreg.biases.strata import Strata
+from biasreg.biases.study import Study, level_codes
+from biasreg.data import limits
+from biasreg.data.expansion import UNKNOWN, Expansion
+from biasreg.data.sample import Sample
+from biasreg.distributions.parameters import PROBABILITY, Parameters, gather
+from biasreg.errors import DataError, SpecificationError
+from biasreg.solver.batch import Batch, Stage
+from biasreg.solver.glm import Logistic
+from biasreg.solver.joint import JointLogistic
+from biasreg.solver.prevalence import level_probabilities
+
+
+class Rates(Protocol):
+    def matrices(self, flow: Flow, batch: Batch) -> Array: ...
+
+
+@dataclass(frozen=True)
+class GivenRates:
+    """Sensitivity and specificity, each a parameter's name per stratum."""
+
+    sensitivity: list[str]
+    specificity: list[str]
+
+    @classmethod
+    def register(
+        cls, parameters: Parameters, strata: Strata, name: str, sensitivity: Any, specificity: Any
+    ) -> GivenRates:
+        rates = cls(
+            strata.register(parameters, f"{name}.sensitivity", sensitivity, PROBABILITY),
+            strata.register(parameters, f"{name}.specificity", specificity, PROBABILITY),
+        )
+        for pair in dict.fromkeys(zip(rates.sensitivity, rates.specificity, strict=True)):
+            refuse_chance(pair, [parameters.given[each] for each in pair])
+            parameters.pairs.append(pair)
+        return rates
+
+    def at(self, values: Mapping[str, Array]) -> Array:
+        both = gather(values, [*self.sensitivity, *self.specificity])
+        sensitivity, specificity = np.split(both, 2, axis=1)
+        entries = [specificity, 1 - specificity, 1 - sensitivity, sensitivity]
+        return np.stack(entries, axis=2).reshape(len(both), -1, 2, 2)
+
+    def matrices(self, flow: Flow, batch: Batch) -> Array:
+        return self.at(batch.values)
+
+
+def refuse_chance(names: Sequence[str], values: Sequence[Any]) -> None:
+    if all(isinstance(value, int | float) for value in values) and sum(values) <= 1 + 1e-12:
+        raise SpecificationError(
+            f"{names[0]} + {names[1]} is {sum(values):g}, but must exceed 1: otherwise the "
+            "measurement is no better than chance. Check that neither is an error rate."
+        )
+
+
+@dataclass(frozen=True)
+class GivenMatrices:
+    names: list[str]  # stratum by stratum, row by row
+    n_levels: int
+
+    @classmethod
+    def register(
+        cls, parameters: Parameters, strata: Strata, name: str, matrix: Any, levels: Sequence[Any]
+    ) -> GivenMatrices:
+        def add(matrix: Any, where: str) -> list[str]:
+            names = []
+            for true, row in zip(levels, in_order(matrix, levels, f"{name}.matrix"), strict=True):
+                names += [f"{name}.matrix[{where}true={true},measured={seen}]" for seen in levels]
+                parameters.add_row(names[-len(levels) :], row)
+            if len(levels) == 2:
+                parameters.pairs.append((names[3], names[0]))
+            return names
+
+        if not is_per_stratum(matrix):
+            return cls(add(matrix, "") * len(strata), len(levels))
+        each = enumerate(strata.match(matrix, f"{name}.matrix"))
+        return cls([n for k, one in each for n in add(one, f"{strata.name(k)},")], len(levels))
+
+    def at(self, values: Mapping[str, Array]) -> Array:
+        entries = gather(values, self.names)
+        return entries.reshape(len(entries), -1, self.n_levels, self.n_levels)
+
+    def matrices(self, flow: Flow, batch: Batch) -> Array:
+        return self.at(batch.values)
+
+
+def _cells(name: str, strata: Strata, levels: Sequence[Any]) -> list[str]:
+    """Names for the rows of all strata's matrices."""
+    limits.check_design(0, {f"by= of {name}": len(strata) * len(levels)}, f"The rates of {name}")
+    where = [f"{strata.name(k)}, " if strata.by else "" for k in range(len(strata))]
+    return [f"{stratum}true value {level}" for stratum in where for level in levels]
+
+
+def _refuse_unvalidated(
+    cell: Array, weights: Array, cells: list[str], name: str, where: str
+) -> None:
+    empty = np.flatnonzero(np.bincount(cell, weights, len(cells)) == 0)
+    if len(empty):
+        raise DataError(
+            f"The error rates of {name} cannot be estimated: there are no validated rows with "
+            f"{cells[empty[0]]} in {where}. Use fewer by= columns, or give the rates."
+        )
+
+
+def _from_coefficients(coef: Array, n_levels: int, batch: Batch, name: str) -> Array:
+    """The matrices of a saturated model for the measured level, given stratum and true level."""
+    rates = level_probabilities(coef, np.eye(coef.shape[1] // (n_levels - 1))).transpose(0, 2, 1)
+    rates = rates.reshape(len(coef), -1, n_levels, n_levels)
+    determinant = np.linalg.det(np.nan_to_num(rates))
+    useless = ((determinant if n_levels == 2 else np.abs(determinant)) < 1e-9).any(axis=1)
+    if batch.findings is not None and useless.any() and not batch.failed.any():
+        raise DataError(
+            f"By its validation data the measurement in {name} is no better than chance "
+            "(sensitivity + specificity is 1 or less, or the matrix is singular). Check that the "
+            "true and the measured column are coded alike."
+        )
+    batch.failed |= useless
+    batch.note(f"{name}.estimated", rates)
+    return np.where(useless[:, None, None, None], np.eye(n_levels), rates)
+
+
+@dataclass(frozen=True)
+class OutsideRates:
+    """Proportions in another sample."""
+
+    name: str
+    model: LevelModel
+    sample: Sample
+    n_levels: int
+
+    @classmethod
+    def read(
+        cls,
+        name: str,
+        frame: Any,
+        columns: tuple[str, str],
+        levels: Sequence[Any],
+        strata: Strata,
+        study: Study,
+    ) -> OutsideRates:
+        sample = study.outside(frame, f"the validation data of {name}", [*columns, *strata.by])
+        true, seen = (
+            level_codes(sample.patterns[c], levels, f"Column {c!r} of {sample.label}")
+            for c in columns
+        )
+        stratum, cells = strata.locate(sample.patterns), _cells(name, strata, levels)
+        used = np.flatnonzero(stratum >= 0)  # other strata say nothing about the analysed people
+        cell, weights = (stratum * len(levels) + true)[used], sample.totals[used]
+        _refuse_unvalidated(cell, weights, cells, name, sample.label)
+        design, label = np.eye(len(cells))[cell], f"the error rates of {name}"
+        model = LevelModel.build(
+            label,
+            design,
+            cells,
+            seen[used],
+            len(levels),
+            sample.start + used,
+            weights,
+            study.penalty,
+        )
+        return cls(name, model, sample, len(levels))
+
+    def matrices(self, flow: Flow, batch: Batch) -> Array:
+        coef = self.model.fit_outside(batch, self.sample)
+        return _from_coefficients(coef, self.n_levels, batch, self.name)
+
+
+@dataclass(frozen=True)
+class InternalRates:
+    """Fitted together with the prevalence.
+
+    The validated rows' own proportions would be wrong wherever validation depends on the measured
+    value, as it often does; the joint likelihood is right whenever it is missing at random.
+    """
+
+    name: str
+    stage: Stage
+    width: int  # of the prevalence model
+
+    @classmethod
+    def build(
+        cls,
+        name: str,
+        design: Array,
+        terms: list[str],
+        measured: Array,
+        known: Array,
+        strata: Strata,
+        study: Study,
+    ) -> InternalRates:
+        if study.penalty:
+            raise SpecificationError(
+                f'penalty="firth" is for models of observed responses, but {name} estimates its '
+                "rates from a joint likelihood. Use a PredictiveModel, or drop the penalty."
+            )
+        cells, validated = _cells(name, strata, (0, 1)), known != UNKNOWN
+        typical = study.typical_weights
+        cell = (2 * strata.of_row + known)[validated]
+        _refuse_unvalidated(cell, typical[validated], cells, name, "the data")
+        copies = Expansion.of(known, 2, name)
+        row, true = copies.parent, copies.level
+        guess = np.where(validated[row], 1.0, np.where(true == measured[row], 0.9, 0.1))
+        rates = np.eye(len(cells))[2 * strata.of_row[row] + true]
+        parts = [
+            Logistic(design[row], true.astype(float), typical[row] * guess),
+            Logistic(rates, measured[row].astype(float), typical[row] * guess),
+        ]
+        label = f"the error rates and prevalence of {name}"
+        stage = Stage(label, JointLogistic(parts, row, guess), study.pattern, [*terms, *cells])
+        return cls(name, stage, design.shape[1])
+
+    def both(self, flow: Flow, batch: Batch) -> tuple[Array, Array]:
+        """The prevalence model's coefficients, and the matrices."""
+        coef = batch.solve(self.stage, flow.weights).coef
+        rates = _from_coefficients(coef[:, self.width :], 2, batch, self.name)
+        return coef[:, : self.width], rates
+
+    def matrices(self, flow: Flow, batch: Batch) -> Array:
+        return self.both(flow, batch)[1]

@@ -1,0 +1,187 @@
+"""Misclassification stated as predictive values."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from biasreg.arrays import Array
+from biasreg.biases.base import Bias, Needs, column_name
+from biasreg.biases.cells import VARIABLES, Cells, TableStep, TableStudy, cell_values, levels_first
+from biasreg.biases.flow import Flow, Step
+from biasreg.biases.strata import Strata, by_columns, frozen_by, stated
+from biasreg.biases.study import Notes, Study
+from biasreg.data.columns import as_binary
+from biasreg.data.expansion import BINARY, Expansion
+from biasreg.distributions.parameters import PROBABILITY, Parameters, gather
+from biasreg.errors import SpecificationError, warn
+from biasreg.solver.batch import Batch
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PredictiveValues(Bias):
+    """A binary variable is misclassified, and its predictive values are known.
+
+    Predictive values depend on the prevalence, so they must be those of the analysed people, in
+    strata of everything else in the analysis. Error rates travel between studies better: see
+    `Misclassification`.
+
+    Parameters
+    ----------
+    variable : str
+        The true variable, as the formula names it.
+    ppv, npv : float, prior, dict or Series
+        P(truly 1 | measured 1) and P(truly 0 | measured 0), in each stratum of `by`.
+    by : str or list of str, optional
+        The columns that they depend on. A warning names any variable of the analysis left out.
+    measured : str, optional
+        The measured column, if it is not `variable` itself. Then rows where the data have
+        `variable` keep that value.
+    name : str, optional
+        Its name in results; by default `variable`.
+
+    Examples
+    --------
+    >>> import biasreg as br
+    >>> bias = br.PredictiveValues("X", ppv={1: 0.99, 0: 0.9}, npv={1: 0.7, 0: 0.95}, by="Y")
+    >>> fit = br.adjust("Y ~ X", br.datasets.smoking(), [bias], counts="n", nboot=0)
+    >>> round(float(fit.params["X"]), 2)
+    2.43
+    """
+
+    variable: str
+    ppv: Any
+    npv: Any
+    _: KW_ONLY
+    by: Any = None
+    measured: str | None = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        by = stratifiers(self.variable, self.measured, self.by)
+        self._keep(
+            ppv=stated(self.ppv, by, f"{self._label}.ppv", PROBABILITY),
+            npv=stated(self.npv, by, f"{self._label}.npv", PROBABILITY),
+            by=frozen_by(self.by),
+        )
+
+    @property
+    def _default_name(self) -> str:
+        return self.variable
+
+    @property
+    def _truth(self) -> str:
+        return self.variable
+
+    def _needs(self, names: Collection[str]) -> Needs:
+        return Needs(self.variable, self.measured or self.variable, by_columns(self.by))
+
+    def _assumption(self, name: str) -> str:
+        given = ", ".join(by_columns(self.by))
+        strata = f"in strata of {given}" if given else "the same for everyone"
+        return f"{name}: {self.variable} is misclassified, with given predictive values, {strata}."
+
+    def _bind(self, name: str, study: Study) -> Step:
+        by, column = by_columns(self.by), self.measured or self.variable
+        measured = as_binary(study.rows[column], column, "a misclassified variable")
+        strata = Strata.of(study.rows, by)
+        ppv = strata.register(study.parameters, f"{name}.ppv", self.ppv, PROBABILITY)
+        npv = strata.register(study.parameters, f"{name}.npv", self.npv, PROBABILITY)
+        study.warn_of_omissions(self.variable, [column, *by], "by= of the predictive values")
+        study.notes.assumptions += [
+            self._assumption(name),
+            borrowed(name, study.in_source_population),
+        ]
+        if involves_outcome(study, [self.variable, *by]):
+            note_fixed(study.notes, study.parameters, name, [*ppv, *npv], "predictive values")
+        cell = strata.of_row + len(strata) * measured.astype(np.intp)
+        return _Weights(study.expand(self.variable, BINARY), cell, ppv, npv)
+
+    def _on_table(self, name: str, study: TableStudy) -> TableStep:
+        strata = study.strata(name, by_columns(self.by), self.variable)
+        if self.measured is not None or (study.person_time and self.variable == "outcome"):
+            raise SpecificationError(
+                f"{name}: on a table PredictiveValues takes no measured=, and cannot correct the "
+                "cases of person-time. There use Misclassification with false_positive_rate=."
+            )
+        if not strata.by:
+            (other,) = set(VARIABLES) - {self.variable}
+            warn(
+                f"by= of the predictive values for {self.variable!r} leaves out {other!r}. That "
+                "treats the two as unrelated, and can be worse than no correction. Add it."
+            )
+        ppv = study.register(strata, f"{name}.ppv", self.ppv, PROBABILITY)
+        npv = study.register(strata, f"{name}.npv", self.npv, PROBABILITY)
+        study.notes.assumptions += [self._assumption(name), borrowed(name, False)]
+        note_fixed(study.notes, study.parameters, name, [*ppv, *npv], "predictive values")
+        return _OnCells(self.variable, ppv, npv)
+
+
+def stratifiers(variable: Any, measured: Any, by: Any) -> tuple[str, ...]:
+    """Check the columns that a bias on one variable names, and give those of `by`."""
+    column_name(variable, "variable")
+    column_name(measured, "measured", optional=True)
+    columns = by_columns(by)
+    if variable in columns or measured in columns:
+        raise SpecificationError(
+            f"by= of {variable!r} cannot hold that variable or its measured version: the "
+            "parameters already tell its levels apart."
+        )
+    return columns
+
+
+def borrowed(name: str, in_source_population: bool) -> str:
+    whose = "in the source population" if in_source_population else "among the selected people"
+    return (
+        f"{name}: the predictive values must be those {whose} of this study. Taken from another "
+        "study they carry its association along; Misclassification(validation=) borrows only "
+        "the error rates."
+    )
+
+
+def involves_outcome(study: Study, columns: Sequence[str]) -> bool:
+    outcome = set(study.outcome_columns)
+    versions = {need.measured for need in study.needs.values() if need.truth in outcome}
+    return not (outcome | versions).isdisjoint(columns)
+
+
+def note_fixed(
+    notes: Notes, parameters: Parameters, name: str, names: Sequence[str], what: str
+) -> None:
+    if set(names).isdisjoint(parameters.uncertain):
+        notes.caveats.append(
+            f"{name}: fixed {what} that involve the outcome nearly fix the answer, so a resampling "
+            "interval is far too narrow. Give them priors, or estimate them from validation data."
+        )
+
+
+@dataclass(frozen=True)
+class _Weights(Step):
+    expansion: Expansion
+    cell: Array  # each row's stratum and measured value
+    ppv: list[str]
+    npv: list[str]
+
+    def apply(self, flow: Flow, batch: Batch) -> Flow:
+        npv, ppv = np.split(gather(batch.values, [*self.npv, *self.ppv]), 2, axis=1)
+        table = np.stack([np.hstack([npv, 1 - ppv]), np.hstack([1 - npv, ppv])], axis=1)
+        return flow.split(self.expansion, table.take(self.cell, axis=2))
+
+
+@dataclass(frozen=True)
+class _OnCells(TableStep):
+    variable: str
+    ppv: list[str]
+    npv: list[str]
+
+    def apply(self, cells: Cells, batch: Batch) -> Cells:
+        negative, positive = levels_first(cells.counts, self.variable)
+        ppv, npv = (
+            levels_first(cell_values(batch.values, names), self.variable)[0]
+            for names in (self.ppv, self.npv)
+        )
+        true = [npv * negative + (1 - ppv) * positive, (1 - npv) * negative + ppv * positive]
+        return replace(cells, counts=levels_first(np.stack(true), self.variable))

@@ -1,0 +1,193 @@
+"""Selection that follows a logistic model."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from biasreg.arrays import Array
+from biasreg.biases.base import Bias, Needs, column_name, own_copy
+from biasreg.biases.categorical import LevelModel
+from biasreg.biases.coefficients import bias_formula, register_coefficients, stated_coefficients
+from biasreg.biases.flow import Flow, Step
+from biasreg.biases.study import Study
+from biasreg.data.columns import as_binary, is_binary, read_column
+from biasreg.data.formula import response_name
+from biasreg.data.sample import Sample
+from biasreg.distributions.parameters import gather
+from biasreg.errors import DataError, SpecificationError, listing
+from biasreg.solver.batch import Batch
+from biasreg.solver.glm import expit
+
+_NO_CHANCE = 1e-9  # what separation leaves of a probability of 0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SelectionModel(Bias):
+    """People entered the data with a probability that a logistic model gives.
+
+    Each row is weighted by the inverse of its probability.
+
+    Parameters
+    ----------
+    formula : str
+        The model, such as ``"S ~ X + Y"``. The analysed data hold selected people only, and need
+        no column for the response.
+    coef : dict, optional
+        Its coefficients by term, as numbers or priors.
+    validation : data frame, optional
+        Instead of `coef`: selected and unselected people, to whom the model is fitted.
+    id : str, optional
+        The column that identifies people in both frames, if `validation` holds the analysed
+        people. Then the frames are resampled together; without it, as if independent.
+    name : str, default "selection"
+        Its name in results.
+
+    Examples
+    --------
+    >>> import biasreg as br
+    >>> selection = br.SelectionModel("S ~ X + Y", coef={"Intercept": -1, "X": 0.5, "Y": 2})
+    >>> fit = br.adjust("Y ~ X + C", br.datasets.smoking(), [selection], counts="n", nboot=0)
+    >>> round(float(fit.params["X"]), 2)
+    2.34
+    """
+
+    formula: str
+    _: KW_ONLY
+    coef: Any = None
+    validation: Any = None
+    id: str | None = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        response_name(self.formula)
+        column_name(self.id, "id", optional=True)
+        if (self.coef is None) == (self.validation is None):
+            raise SpecificationError(
+                f"{self._label} needs either coef=, or validation= with a frame that includes the "
+                "people who were not selected."
+            )
+        if self.coef is not None:
+            if self.id is not None:
+                raise SpecificationError(f"{self._label}: id= goes with validation=, not coef=.")
+            self._keep(coef=stated_coefficients(self.coef, f"{self._label}.coef"))
+        self._keep(validation=own_copy(self.validation))
+
+    @property
+    def _default_name(self) -> str:
+        return "selection"
+
+    @property
+    def _formulas(self) -> tuple[str, ...]:
+        return (self.formula,)
+
+    def _needs(self, names: Collection[str]) -> Needs:
+        return Needs(terms=bias_formula(self.formula, names).terms, link=self.id)
+
+    def _bind(self, name: str, study: Study) -> Step:
+        formula, label = bias_formula(self.formula, study.names), f"the model of {name}"
+        response = formula.columns[0]
+        _refuse_unselected(study, response)
+        source = "given coefficients" if self.validation is None else "coefficients from its frame"
+        study.notes.assumptions.append(
+            f"{name}: being selected follows {self.formula}, with {source}."
+        )
+        study.in_source_population = True
+        if self.validation is None:
+            design = study.design(formula.terms, label)
+            names = register_coefficients(study.parameters, design, self.coef, f"{name}.coef")
+            return _Given(design.matrix(study.rows), names)
+        frame = study.outside(self.validation, f"the frame of {name}", formula.columns, self.id)
+        selected = as_binary(frame.patterns[response], response, "being selected")
+        if selected.min() == selected.max():
+            raise DataError(
+                f"Column {response!r} is {selected[0]:.0f} in every row of {frame.label}, which "
+                "must hold both selected and unselected people."
+            )
+        if self.id is None:
+            study.notes.caveats.append(
+                f"{name}: its frame and the analysed data were taken as independent. If the frame "
+                "holds the analysed people, link them with id=; otherwise the interval is wrong, "
+                "usually too wide."
+            )
+        else:
+            _check_link(study.sample, frame, selected, self.id)
+        study.notes.estimated.append(label)
+        design = study.design(formula.terms, label, frame)
+        matrix, fitted = design.matrix(study.rows), design.matrix(frame.patterns)
+        design.refuse_collinear(np.vstack([matrix, fitted]), empty_cells_allowed=True)
+        pattern = frame.start + np.arange(frame.patterns.n)
+        model = LevelModel.build(
+            label, fitted, design.names, selected, 2, pattern, frame.totals, study.penalty
+        )
+        return _Fitted(matrix, model, frame)
+
+
+def _refuse_unselected(study: Study, response: str) -> None:
+    if response in study.frame:
+        column = read_column(study.frame.column(response), response)
+        if is_binary(column) and (np.asarray(column)[study.sample.row_position] == 0).any():
+            raise DataError(
+                f"The analysed data have rows with {response!r} = 0, but must hold selected people "
+                "only. Keep those rows in validation=, and take them out of the data."
+            )
+
+
+def _check_link(analysed: Sample, frame: Sample, selected: Array, column: str) -> None:
+    for option in ("cluster", "strata"):
+        if option in analysed.row_labels and option not in frame.row_labels:
+            raise SpecificationError(
+                f"With id= the two frames are resampled together, so {frame.label} needs the "
+                f"{option} column too. Pass {option}= as the name of a column in both."
+            )
+    ours, theirs = (pd.Index(np.asarray(s.row_labels["id"]).astype(str)) for s in (analysed, frame))
+    for ids, sample in ((ours, analysed), (theirs, frame)):
+        if ids.has_duplicates:
+            raise DataError(
+                f"The id column {column!r} repeats {listing(ids[ids.duplicated()], 3)} in "
+                f"{sample.label}. Each row needs its own id; for repeated people use cluster=."
+            )
+    place = theirs.get_indexer(ours)
+    problems = {
+        "are not among the complete rows of": place < 0,
+        "are marked as not selected in": selected[frame.row_pattern[place]] == 0,
+        "have other counts in": frame.row_count[place] != analysed.row_count,
+    }
+    for problem, where in problems.items():
+        if where.any():
+            raise DataError(
+                f"By the id column {column!r}, the analysed people {listing(ours[where], 3)} "
+                f"{problem} {frame.label}. Check that both frames use the same ids."
+            )
+
+
+@dataclass(frozen=True)
+class _Given(Step):
+    design: Array
+    names: list[str]
+
+    def apply(self, flow: Flow, batch: Batch) -> Flow:
+        return flow.selected_with(expit(gather(batch.values, self.names) @ self.design.T))
+
+
+@dataclass(frozen=True)
+class _Fitted(Step):
+    design: Array
+    model: LevelModel
+    frame: Sample
+
+    def apply(self, flow: Flow, batch: Batch) -> Flow:
+        probability = expit(self.model.fit_outside(batch, self.frame) @ self.design.T)
+        stranded = ((probability < _NO_CHANCE) & flow.present()).any(axis=1)
+        if batch.findings is not None and stranded.any():
+            raise DataError(
+                f"Some analysed people have a selection probability of 0 under "
+                f"{self.model.stage.label}: nobody like them is selected in {self.frame.label}. "
+                "Simplify the model, or check that frame."
+            )
+        batch.failed |= stranded
+        return flow.selected_with(probability)
