@@ -33,6 +33,7 @@ class Report:
     nobs: int
     parameters: Parameters
     facts: list[tuple[str, str]] = field(default_factory=list)
+    counted: str = "People"
     layout: Layout = field(default_factory=Layout)
     ratio: str | None = None  # what exponentiating every estimate gives, such as "Odds ratios"
     estimated: list[str] = field(default_factory=list)  # stages whose error the interval covers
@@ -230,8 +231,8 @@ class Result:
         columns = ["median_error", "conf_low_error", "conf_high_error", "below_null", "above_null"]
         return pd.DataFrame(np.vstack([errors, *sides]).T, inference.names, columns)
 
-    def _conventional(self) -> tuple[Array, Array] | None:
-        """The unadjusted estimates (k,) and their limits (k, 2), where there are any."""
+    def _conventional(self) -> Inference | None:
+        """The unadjusted analysis, where there is one."""
         return None
 
     def summary(self) -> Summary:
@@ -239,7 +240,7 @@ class Result:
         report = self._report
         facts = [
             *report.facts,
-            ("People", wording.people(report.nobs, report.layout)),
+            (report.counted, wording.people(report.nobs, report.layout)),
             ("Interval", self._interval_method()),
         ]
         sections: list[tuple[str, pd.DataFrame | Sequence[str]]] = [
@@ -265,7 +266,7 @@ class Result:
         inference, level = self._inference, wording.percent(self._inference.conf_level)
         columns, conventional = {}, self._conventional()
         if conventional is not None:
-            columns = {"conventional": conventional[0], f"{level} CI": conventional[1]}
+            columns = {"conventional": conventional.estimate, f"{level} CI": conventional.limits()}
         columns["adjusted"] = inference.estimate
         if inference.systematic is not None and inference.probabilistic:
             columns[f"{level} systematic"] = inference.limits(error="systematic")
@@ -285,7 +286,7 @@ class Result:
                 for k, v in linear.items()
             }
             if conventional is not None:
-                before = zip(conventional[0][logs], error[logs], strict=True)
+                before = zip(conventional.estimate[logs], error[logs], strict=True)
                 shown = {"conventional": [number(x, s) for x, s in before], **shown}
             tables.append(("On the log scale", pd.DataFrame(shown, rows)))
         if inference.probabilistic:

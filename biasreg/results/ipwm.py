@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,7 +14,7 @@ from biasreg.errors import BiasregError, recording_warnings, warn
 from biasreg.results.base import FRAME_COLUMNS, Report, Rerun
 from biasreg.results.risks import RISK_NAMES, RiskResult
 from biasreg.uncertainty.analysis import Analysis
-from biasreg.uncertainty.engine import infer
+from biasreg.uncertainty.engine import infer, point_estimate
 from biasreg.uncertainty.inference import Inference
 from biasreg.uncertainty.options import choice
 
@@ -88,25 +88,17 @@ class IPWMResult(RiskResult):
     def CI(self) -> Array | None:
         return None if self._inference.interval is None else self._inference.limits()[0]
 
-    @property
+    @cached_property
     def naive(self) -> RiskResult:
         crude = self._comparators.builders()["crude"]()
-        options = replace(self._rerun.options, interval="sandwich")
-        report = Report("Crude analysis of the measured variables", self.nobs, crude.parameters)
-        report.layout, report.weights = self._report.layout, (np.ones(1), np.array([self.nobs]))
-        with recording_warnings(self._report.warnings):
-            return RiskResult(infer(crude, options)[0], report, None)
+        return self._unadjusted(point_estimate(crude)[0], crude)
 
-    def _conventional(self) -> tuple[Array, Array]:
-        try:
-            crude = self.naive._inference
-        except BiasregError:
-            return np.full(len(RISK_NAMES), np.nan), np.full((len(RISK_NAMES), 2), np.nan)
-        return crude.estimate, crude.limits()
+    def _conventional(self) -> Inference:
+        return self.naive._inference
 
     @property
     def steps(self) -> pd.DataFrame:
-        rows = [self._conventional()[0], self._inference.estimate]
+        rows = [self.naive._inference.estimate, self._inference.estimate]
         return pd.DataFrame(rows, ["observed", "ipwm"], RISK_NAMES)
 
     def compare(

@@ -5,7 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from biasreg.arrays import Array
-from biasreg.results.base import Result
+from biasreg.distributions.parameters import Parameters
+from biasreg.results.base import Report, Result
+from biasreg.uncertainty.analysis import Analysis
+from biasreg.uncertainty.inference import Inference
 
 RISK_NAMES = [
     "log_odds_ratio",
@@ -38,3 +41,20 @@ class RiskResult(Result):
 
     def _ratio_names(self) -> list[str]:
         return [name.removeprefix("log_") for name in self._inference.names]
+
+    def _unadjusted(self, estimate: Array, analysis: Analysis) -> RiskResult:
+        """The analysis that ignores the biases, with a Wald interval where it is finite."""
+        finite = np.isfinite(estimate)
+        covariance = np.where(np.outer(finite, finite), analysis.unadjusted_covariance(), np.nan)
+        names, level = self._inference.names, self._inference.conf_level
+        inference = Inference(names, estimate, "sandwich", level, wald_covariance=covariance)
+        report = Report(
+            "Analysis of the data as observed",
+            self.nobs,
+            Parameters(),
+            counted=self._report.counted,
+            layout=self._report.layout,
+            n_dropped_rows=self._report.n_dropped_rows,
+            weights=(np.ones(1), np.array([self.nobs])),
+        )
+        return RiskResult(inference, report, None)

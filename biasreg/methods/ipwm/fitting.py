@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from biasreg.arrays import Array
+from biasreg.biases.coefficients import register_coefficients, stated_coefficients
 from biasreg.data.expansion import BINARY, Expansion, binary_codes
 from biasreg.data.rows import Rows
 from biasreg.data.sample import Sample
-from biasreg.distributions.parameters import REAL, Parameters, gather
+from biasreg.distributions.parameters import Parameters, gather
 from biasreg.errors import DataError, EstimationError, SpecificationError, listing, suggestion
 from biasreg.methods.ipwm.distribution import Distribution
 from biasreg.solver.batch import Batch, Stage
@@ -66,14 +67,8 @@ class Fitter:
                 f"coef names {name!r}, which is the response of no formula. "
                 + suggestion(name, designs)
             )
-        if not hasattr(coef, "items"):
-            raise SpecificationError(f"coef[{name!r}] must be a dict from term names to values.")
-        keys, values = zip(*coef.items(), strict=True) if len(coef) else ((), ())
-        places = dict(zip(designs[name].positions(keys, f"coef[{name!r}]"), values, strict=True))
-        return [
-            self.parameters.add(f"{name}.coef[{term}]", places[k], REAL)
-            for k, term in enumerate(designs[name].names)
-        ]
+        given = stated_coefficients(coef, f"{name}.coef")
+        return register_coefficients(self.parameters, designs[name], given, f"{name}.coef")
 
     def _refuse_unlearnable(self, present: Array) -> None:
         roles, parents = self.distribution.roles, self.distribution.parents
@@ -163,5 +158,7 @@ class Fitter:
             model = self.joint.model
             assert isinstance(model, JointLogistic)
             pieces = zip(self.together, model.split(fit.coef), model.split(fit.limit), strict=True)
-            fits.update({name: Fit(coef, limit, fit.converged) for name, coef, limit in pieces})
+            fits.update(
+                {name: replace(fit, coef=coef, limit=limit) for name, coef, limit in pieces}
+            )
         return fits

@@ -72,5 +72,5 @@ def ipwm_report(
         caveats=caveats,
         warnings=warnings,
         n_dropped_rows=sample.n_dropped,
-        weights=(weights * sample.totals / np.maximum(sample.people, 1), sample.people),
+        weights=sample.person_weights(weights),
     )

@@ -1,0 +1,1 @@
+"""Regression adjusted for a list of biases."""

@@ -1,0 +1,118 @@
+"""`adjust`: its arguments, and the steps from them to a result."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from biasreg.biases.base import Bias, named_biases
+from biasreg.data.sample import Layout
+from biasreg.errors import recording_warnings
+from biasreg.methods.adjust.analysis import RegressionAnalysis
+from biasreg.methods.adjust.family import resolve_family
+from biasreg.methods.adjust.fitted import FittedRegression
+from biasreg.methods.adjust.reading import read_study
+from biasreg.methods.adjust.review import review
+from biasreg.results.base import Rerun
+from biasreg.results.regression import RegressionResult
+from biasreg.uncertainty.engine import infer
+from biasreg.uncertainty.options import Options, choice, flag
+from biasreg.uncertainty.workers import one_blas_thread
+
+
+def adjust(
+    formula: str,
+    data: Any,
+    biases: Sequence[Bias] = (),
+    *,
+    family: Any = "binomial",
+    offset: Any = None,
+    impute: bool = False,
+    impossible: str = "truncate",
+    penalty: str | None = None,
+    counts: Any = None,
+    weights: Any = None,
+    cluster: Any = None,
+    strata: Any = None,
+    interval: str | None = "bootstrap",
+    nboot: int = 1000,
+    ndraws: int = 10_000,
+    conf_level: float = 0.95,
+    random_state: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | str = "auto",
+) -> RegressionResult:
+    """A regression, corrected for misclassification, selection and unmeasured confounding.
+
+    Each row is copied once for every value that its unknown truths could take. A copy weighs
+    ``P(those truths | what was observed) / P(selected)``, and the regression is an ordinary
+    weighted GLM on the copies. Every interval but "conventional" refits every stage.
+
+    Parameters
+    ----------
+    formula : str
+        The regression that you would fit to perfect data, in patsy's spelling or R's. A formula
+        is code: never take one from an untrusted source.
+    data : data frame
+        pandas, polars or pyarrow. Rows missing anything but a true value are dropped, with a
+        warning.
+    biases : list
+        Undone in order, so the one that arose last comes first. In each, a variable's name means
+        its measured value before its correction and its true value after.
+    family : str or statsmodels family, default "binomial"
+        "binomial", "log_binomial", "poisson", "gaussian", "gamma", "inverse_gaussian",
+        "negative_binomial", or any family object with its link.
+    offset : str or array, optional
+        A column, an expression such as ``"log(years)"``, or one value per row.
+    impute : bool, default False
+        Draw each person's truth in each replicate instead of weighting. Without priors `params`
+        stays the weighted estimate.
+    impossible : {"truncate", "discard"}
+        For rates that imply a prevalence outside [0, 1]: hold it at the bound, or drop and count
+        the draw (an error for fixed values). Resamples are always truncated.
+    penalty : {None, "firth"}
+        Firth's penalty, in every logistic model that is fitted to observed responses.
+    counts, weights, cluster, strata : str or array, optional
+        People per row; sampling weights; clusters to resample whole; strata to resample within.
+    interval : {"bootstrap", "bca", "jackknife", "sandwich", "conventional", None}
+        How random error is found. "conventional" adds the unadjusted standard error.
+    nboot : int, default 1000
+        Bootstrap replicates; 0 for none.
+    ndraws : int, default 10_000
+        Draws, if any parameter is a prior. Each gets one resample of its own.
+    conf_level : float, default 0.95
+        Coverage of the intervals.
+    random_state : int or Generator, optional
+        Seed. The result does not depend on `n_jobs`.
+    n_jobs : int, optional
+        Workers, as in scikit-learn.
+    progress : bool or "auto"
+        "auto" shows a bar in a terminal or notebook once a run proves slow.
+
+    Returns
+    -------
+    RegressionResult
+
+    Examples
+    --------
+    >>> import biasreg as br
+    >>> biases = [
+    ...     br.Misclassification("X", sensitivity=0.95, specificity=0.90),
+    ...     br.UnmeasuredConfounder(prevalence={1: 0.4, 0: 0.2}, effect=2.0, by="X"),
+    ... ]
+    >>> fit = br.adjust("Y ~ X + C", br.datasets.smoking(), biases, counts="n", interval="sandwich")
+    >>> fit.steps["X"].round(2).to_dict()
+    {'observed': 2.12, 'X': 2.68, 'confounder': 2.53}
+    """
+    options = Options.checked(interval, nboot, ndraws, conf_level, random_state, n_jobs, progress)
+    impute, named = flag(impute, "impute"), named_biases(biases)
+    impossible = choice(impossible, "impossible", ("truncate", "discard"))
+    penalty = choice(penalty, "penalty", (None, "firth"))
+    layout, family = Layout(counts, weights, cluster, strata), resolve_family(family)
+    with recording_warnings() as warnings, one_blas_thread():
+        study, offsets = read_study(formula, data, named, family, layout, offset, penalty, impute)
+        analysis = RegressionAnalysis(study, named, impute, impossible)
+        inference, point = infer(analysis, options)
+        report = review(analysis, study, point, warnings)
+    fitted = FittedRegression(analysis, offsets, point.fits)
+    return RegressionResult(inference, report, Rerun(analysis, options), fitted)

@@ -1,0 +1,142 @@
+"""Analyses that share the steps of an adjusted regression and ask something else of them."""
+
+from __future__ import annotations
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from biasreg.arrays import Array
+from biasreg.biases.confounder import ConfounderStep
+from biasreg.biases.study import OFFSET
+from biasreg.data.columns import as_levels, is_binary
+from biasreg.data.expansion import level_column
+from biasreg.distributions.parameters import gather
+from biasreg.errors import SpecificationError, listing, suggestion
+from biasreg.methods.adjust.analysis import RegressionAnalysis
+from biasreg.methods.adjust.family import is_risk_model, response_values
+from biasreg.results.risks import RISK_NAMES, risk_contrasts
+from biasreg.solver.batch import Batch, Stage
+from biasreg.solver.glm import expit
+from biasreg.solver.means import Means
+from biasreg.solver.model import spread
+from biasreg.uncertainty.analysis import Analysis
+
+
+class _Derived(Analysis):
+    def __init__(self, base: RegressionAnalysis) -> None:
+        self.base, self.parameters, self.units = base, base.parameters, base.units
+        self.rows, self.work, self.impossible = 2 * base.rows, base.work, base.impossible
+
+    def unadjusted_covariance(self) -> Array:
+        raise SpecificationError(
+            'The marginal effect has no interval="conventional". Fit with "bootstrap" or "sandwich".'
+        )
+
+    def truncation(self, batch: Batch) -> str:
+        return self.base.truncation(batch)
+
+    def why_infinite(self, batch: Batch) -> str:
+        return "A standardised risk is not strictly between 0 and 1. Use a logistic model."
+
+
+class Stepwise(_Derived):
+    """The coefficients as observed and after each step but the last, side by side."""
+
+    def __init__(self, base: RegressionAnalysis) -> None:
+        super().__init__(base)
+        self.names = base.names * len(base.steps)
+        self.stages: list[tuple[Stage, Array] | None] = []
+        for k, snapshot in enumerate(base.snapshots[:-1]):
+            found = base.partial_design(snapshot)
+            self.stages.append(
+                found and (base.stage_for(snapshot, found[0], f"step {k}"), found[1])
+            )
+
+    def run(self, batch: Batch) -> Array:
+        estimates = np.full((batch.size, len(self.stages), len(self.base.names)), np.nan)
+        # Every step runs, even the last, so that the same draws are found impossible.
+        for k, flow in enumerate(self.base.flows(batch)):
+            if k < len(self.stages) and (found := self.stages[k]) is not None:
+                failed = batch.failed.copy()  # a failure here spoils only this step's row
+                estimates[:, k, found[1]] = self.base.solve(found[0], flow, batch).limit
+                batch.failed = failed
+        return estimates.reshape(batch.size, -1)
+
+
+class Standardised(_Derived):
+    """Everyone's mean risk with a variable set to 0, and to 1."""
+
+    names = RISK_NAMES
+
+    def __init__(self, base: RegressionAnalysis, variable: str) -> None:
+        super().__init__(base)
+        self.impute, rows = base.impute, base.snapshots[-1].rows
+        if variable not in base.design.columns:
+            raise SpecificationError(
+                f"{variable!r} is no regressor of the formula. {suggestion(variable, base.design.columns)}"
+            )
+        if not is_binary(rows[variable]):
+            raise SpecificationError(
+                f"marginal needs a variable coded 0 and 1, but {variable!r} has the values "
+                f"{listing(as_levels(rows[variable]).categories)}."
+            )
+        self.outcome = response_values(base.response, rows, base.family)
+        if not is_risk_model(base.family, self.outcome, OFFSET in rows):
+            raise SpecificationError(
+                "marginal gives risks, so it needs a binary outcome without follow-up time. For "
+                "other means, average predict() over the rows of expanded()."
+            )
+        steps = [step for step in base.steps.values() if isinstance(step, ConfounderStep)]
+        self.confounders = [(step, step.strata.locate(rows)) for step in steps]
+        for step in steps:
+            if variable in step.strata.by and len(set(step.effect)) > 1:
+                raise SpecificationError(
+                    f"marginal cannot allow for an effect of {step.name} that differs by stratum. "
+                    "Name the confounder in the formula and give it a PredictiveModel instead."
+                )
+        settings = (level_column(np.full(rows.n, level), (0, 1)) for level in (0, 1))
+        self.design = np.vstack([base.design.matrix(rows.assign({variable: s})) for s in settings])
+        self.offset = rows.get(OFFSET, 0.0)
+        self.means = Stage("the standardised risks", Means(2), base.stage.pattern)
+
+    def run(self, batch: Batch) -> Array:
+        base = self.base
+        flow = base.final_flow(batch)
+        coef = base.solve(base.stage, flow, batch).coef
+        eta = (coef @ self.design.T).reshape(len(coef), 2, -1)
+        if self.confounders and self.confounders[0][0].link == "logit":
+            risks = self._over_confounders(eta + self.offset, batch)
+        else:
+            # With these links a person's own offset is already the average over the confounder.
+            risks = base.family.link.inverse(
+                eta if flow.offset is None else eta + flow.offset[:, None]
+            )
+        means = spread(batch.solve(self.means, flow.weights, risks).coef, batch.size)
+        means = np.where(
+            np.abs(means) < 1e-10, 0.0, np.where(np.abs(1 - means) < 1e-10, 1.0, means)
+        )
+        return risk_contrasts(means)
+
+    def _over_confounders(self, eta: Array, batch: Batch) -> Array:
+        """Average over each confounder, given a person's own exposure and outcome.
+
+        The prevalence is that among non-cases; among cases its odds are `effect` times as high.
+        """
+        states: list[list[tuple[Array, Any]]] = []
+        for step, stratum in self.confounders:
+            prevalence, effect = (
+                gather(batch.values, names).take(stratum, axis=1)[:, None]
+                for names in (step.prevalence, step.effect)
+            )
+            tilted = prevalence * effect**self.outcome
+            present = tilted / (tilted + 1 - prevalence)
+            states.append([(1 - present, 0.0), (present, np.log(effect))])
+        risks = np.zeros(1)
+        for combination in product(*states):
+            chance, shift = np.ones(1), np.zeros(1)
+            for probability, change in combination:
+                chance, shift = chance * probability, shift + change
+            risks = risks + chance * expit(eta + shift)
+        return risks

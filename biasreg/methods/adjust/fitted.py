@@ -1,0 +1,146 @@
+"""What an adjusted regression's result computes on demand."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from biasreg.arrays import Array
+from biasreg.biases.confounder import ConfounderStep
+from biasreg.biases.flow import Flow
+from biasreg.data.expression import Expression
+from biasreg.data.formula import unique
+from biasreg.data.frames import Frame
+from biasreg.data.sample import read_new
+from biasreg.distributions.parameters import Values
+from biasreg.errors import SpecificationError
+from biasreg.methods.adjust.analysis import ANALYSIS, RegressionAnalysis
+from biasreg.methods.adjust.conventional import conventional_fit
+from biasreg.methods.adjust.derived import Standardised, Stepwise
+from biasreg.methods.adjust.family import response_values
+from biasreg.methods.adjust.reading import GIVEN_OFFSET, total_offset
+from biasreg.solver.batch import Batch
+from biasreg.solver.model import Fit
+from biasreg.uncertainty.analysis import Analysis
+from biasreg.uncertainty.draws import systematic_medians
+from biasreg.uncertainty.options import Options
+
+
+@dataclass(frozen=True)
+class FittedRegression:
+    analysis: RegressionAnalysis
+    offsets: list[Expression]
+    starts: Mapping[str, Fit]
+
+    def flow(self) -> Flow:
+        """The final weights for the original data, at the priors' medians."""
+        analysis = self.analysis
+        batch = Batch(analysis.units.totals[None], analysis.parameters.centre(), self.starts)
+        with np.errstate(all="ignore"):
+            return analysis.final_flow(batch)
+
+    def steps(self, options: Options, draws: Values) -> pd.DataFrame:
+        """All rows but the last, which is the result itself."""
+        analysis, names = self.analysis, ["observed", *self.analysis.steps]
+        steps = np.full((len(names), len(analysis.names)), np.nan)
+        if analysis.steps:
+            medians = systematic_medians(Stepwise(analysis), options, draws)
+            steps[:-1] = medians.reshape(len(names) - 1, -1)
+        return pd.DataFrame(steps, names, analysis.names)
+
+    def observed(self) -> Array:
+        """The unadjusted coefficients, which are ±inf where statsmodels' would only be large."""
+        analysis, snapshot = self.analysis, self.analysis.snapshots[0]
+        estimates, found = np.full(len(analysis.names), np.nan), analysis.partial_design(snapshot)
+        if found is not None:
+            batch = Batch(analysis.units.totals[None], {})
+            stage = analysis.stage_for(snapshot, found[0], ANALYSIS)
+            estimates[found[1]] = analysis.solve(stage, next(analysis.flows(batch)), batch).limit[0]
+        return estimates
+
+    def naive(self) -> Any:
+        analysis, rows = self.analysis, self.analysis.snapshots[0].rows
+        found = analysis.partial_design(analysis.snapshots[0])
+        if found is None:
+            return None
+        start = self.observed()[found[1]]
+        return conventional_fit(
+            analysis.sample,
+            rows,
+            found[0],
+            response_values(analysis.response, rows, analysis.family),
+            analysis.family,
+            start if np.isfinite(start).all() else None,
+            [name for name, present in zip(analysis.names, found[1], strict=True) if present],
+            analysis.response.factor.name,
+        )
+
+    def standardised(self, variable: str) -> Analysis:
+        return Standardised(self.analysis, variable)
+
+    def expanded(self) -> pd.DataFrame:
+        sample, snapshot, flow = self.analysis.sample, self.analysis.snapshots[-1], self.flow()
+        sizes = np.bincount(snapshot.pattern)
+        repeats = sizes[sample.row_pattern]
+        row = np.arange(len(repeats)).repeat(repeats)
+        within = np.arange(len(row)) - (np.cumsum(repeats) - repeats)[row]
+        pattern = sample.row_pattern[row]
+        copy = np.argsort(snapshot.pattern, kind="stable")[
+            (np.cumsum(sizes) - sizes)[pattern] + within
+        ]
+        amount = sample.row_count * (1.0 if sample.row_weight is None else sample.row_weight)
+        columns = {
+            name: _plain(column[copy])
+            for name, column in snapshot.rows.columns.items()
+            if not (name.startswith(("(known ", "(offset)", GIVEN_OFFSET)))
+        }
+        return pd.DataFrame(
+            {
+                **columns,
+                "_row": sample.row_position[row],
+                "_weight": flow.weights[0, copy]
+                * amount[row]
+                / np.maximum(sample.totals[pattern], 1e-300),
+                "_offset": np.zeros(len(row)) if flow.offset is None else flow.offset[0, copy],
+            }
+        )
+
+    def predict(self, coef: Array, new: Any, offset: Any) -> pd.Series:
+        analysis, frame = self.analysis, Frame(new, "the new data")
+        offsets = self.offsets
+        if offset is not None:
+            frame.add(GIVEN_OFFSET, offset, "offset")
+            offsets = []
+        elif any(GIVEN_OFFSET in e.factor.columns for e in offsets):
+            raise SpecificationError(
+                "The offset was given as values, so predict needs offset= too."
+            )
+        confounders = [s for s in analysis.steps.values() if isinstance(s, ConfounderStep)]
+        names = [
+            *analysis.design.columns,
+            *(name for expression in offsets for name in expression.factor.columns),
+            *(name for step in confounders for name in step.strata.by),
+            *([GIVEN_OFFSET] if offset is not None else []),
+        ]
+        rows, complete = read_new(frame, unique(names), analysis.snapshots[-1].rows)
+        means = np.full(len(frame), np.nan)
+        if rows.n:
+            eta = analysis.design.matrix(rows) @ coef
+            eta += total_offset(offsets, rows) if offset is None else rows[GIVEN_OFFSET]
+            for step in confounders:
+                stratum = step.strata.require(rows, step.name)
+                eta += step.offset(analysis.parameters.centre(), stratum)[0]
+            means[complete] = analysis.family.link.inverse(eta)
+        return pd.Series(means, frame.index, name=analysis.response.factor.name)
+
+
+def _plain(column: Any) -> Any:
+    """Whole numbers as integers and categories in their own type, so that terms keep their names."""
+    if isinstance(column, pd.Categorical):
+        return column.rename_categories(pd.Index(list(column.categories)))
+    whole = (column % 1 == 0).all() and np.abs(column).max() < 2**53
+    return column.astype(np.int64) if whole else column

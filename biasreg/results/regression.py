@@ -1,0 +1,154 @@
+"""The result of `adjust`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import pandas as pd
+
+from biasreg.arrays import Array
+from biasreg.distributions.parameters import Values
+from biasreg.errors import EstimationError, recording_warnings
+from biasreg.results.base import Report, Rerun, Result
+from biasreg.results.risks import RiskResult
+from biasreg.uncertainty.analysis import Analysis
+from biasreg.uncertainty.engine import infer
+from biasreg.uncertainty.inference import Inference
+from biasreg.uncertainty.options import Options
+
+
+class _Fitted(Protocol):
+    def steps(self, options: Options, draws: Values) -> pd.DataFrame: ...
+
+    def observed(self) -> Array: ...
+
+    def naive(self) -> Any: ...
+
+    def standardised(self, variable: str) -> Analysis: ...
+
+    def expanded(self) -> pd.DataFrame: ...
+
+    def predict(self, coef: Array, new: Any, offset: Any) -> pd.Series: ...
+
+
+class RegressionResult(Result):
+    """The corrected coefficients of a regression. It has every member of `Result`.
+
+    Attributes
+    ----------
+    naive : statsmodels result
+        The conventional, unpenalised GLM, with measured versions standing in under the true
+        variables' names. Its errors are robust if there are `weights` or a `cluster`. None if
+        nothing stands in for the outcome.
+    steps : pandas.DataFrame
+        `params` as observed and after each bias; NaN for a variable that does not exist yet.
+
+    Examples
+    --------
+    >>> import biasreg as br
+    >>> bias = br.Misclassification("X", sensitivity=0.95, specificity=0.90)
+    >>> fit = br.adjust("Y ~ X + C", br.datasets.smoking(), [bias], counts="n", nboot=0)
+    >>> round(float(fit.naive.params["X"]), 3), round(float(fit.params["X"]), 3)
+    (2.116, 2.682)
+    """
+
+    _rerun: Rerun
+
+    def __init__(self, inference: Inference, report: Report, rerun: Rerun, fitted: _Fitted) -> None:
+        super().__init__(inference, report, rerun)
+        self._fitted = fitted
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "naive"}
+
+    @cached_property
+    def naive(self) -> Any:
+        return self._fitted.naive()
+
+    @cached_property
+    def _earlier_steps(self) -> pd.DataFrame:
+        return self._fitted.steps(self._rerun.options, self._inference.draws)
+
+    @property
+    def steps(self) -> pd.DataFrame:
+        steps = self._earlier_steps.copy()
+        steps.iloc[-1] = self._inference.estimate
+        return steps
+
+    @cached_property
+    def _observed(self) -> Inference:
+        try:
+            covariance = self._rerun.analysis.unadjusted_covariance()
+        except EstimationError:
+            covariance = None
+        names, level = self._inference.names, self._inference.conf_level
+        return Inference(names, self._fitted.observed(), None, level, wald_covariance=covariance)
+
+    def _conventional(self) -> Inference:
+        return self._observed
+
+    def expanded(self) -> pd.DataFrame:
+        """The weighted copies, on which an ordinary GLM gives `params`.
+
+        That GLM's standard errors are wrong. With priors the weights are those at their medians.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The variables, with assigned values for the corrected ones, and `_row` (the position
+            of the input row), `_weight` (counts and sampling weights included) and `_offset`.
+        """
+        return self._fitted.expanded()
+
+    def predict(self, new: Any, offset: Any = None) -> pd.Series:
+        """The mean outcome at true values of the variables.
+
+        An `UnmeasuredConfounder` is averaged over, given each row's own `by` values.
+
+        Parameters
+        ----------
+        new : data frame
+            The formula's regressors, read as true values.
+        offset : str or array, optional
+            Replaces the offset that the analysis named.
+
+        Returns
+        -------
+        pandas.Series
+            NaN, with a warning, for a row with missing values.
+        """
+        return self._fitted.predict(self._inference.estimate, new, offset)
+
+    def marginal(self, variable: str) -> Result:
+        """The risks if everyone, and if no one, had a binary variable, and their contrasts.
+
+        They are standardised to the population that the weighted rows stand for, so a case-control
+        sample needs its `Selection` first. The interval is of the same kind as this result's.
+
+        Parameters
+        ----------
+        variable : str
+            A regressor coded 0 and 1.
+
+        Returns
+        -------
+        Result
+            Indexed as the `params` of `ipwm`.
+        """
+        analysis, options = self._fitted.standardised(variable), self._rerun.options
+        with recording_warnings(self._report.warnings) as warnings:
+            inference = infer(analysis, options)[0]
+        standardised = (
+            "The risks are those of the population that the weighted rows stand for, and the "
+            f"model's other terms remove all confounding of {variable}."
+        )
+        report = replace(
+            self._report,
+            title=f"Marginal effect of {variable}, standardised from a bias-adjusted regression",
+            ratio=None,
+            assumptions=[*self._report.assumptions, standardised],
+            warnings=warnings,
+        )
+        return RiskResult(inference, report, Rerun(analysis, options))
