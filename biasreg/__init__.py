@@ -4,6 +4,12 @@ The names in `__all__`, `biasreg.priors` and `biasreg.datasets` are public. All 
 """
 
 from biasreg import datasets, priors
+from biasreg.biases.confounder import UnmeasuredConfounder
+from biasreg.biases.misclassification.bias import Misclassification
+from biasreg.biases.predictive_model import PredictiveModel
+from biasreg.biases.predictive_values import PredictiveValues
+from biasreg.biases.selection import Selection
+from biasreg.biases.selection_model import SelectionModel
 from biasreg.errors import (
     BiasregError,
     BiasregWarning,
@@ -11,23 +17,51 @@ from biasreg.errors import (
     EstimationError,
     SpecificationError,
 )
+from biasreg.estimators import IPWM, BiasAdjustedClassifier, BiasAdjustedRegressor
+from biasreg.methods.adjust.api import adjust
 from biasreg.methods.ipwm.api import ipwm
+from biasreg.methods.sensitivity.evalue import evalue
+from biasreg.methods.sensitivity.sweep import sweep
+from biasreg.methods.sensitivity.tipping import TippingPoint, tipping_point
+from biasreg.methods.table.api import adjust_table
+from biasreg.methods.table.tables import PersonTime, TwoByTwo
 from biasreg.results.base import Result
 from biasreg.results.ipwm import IPWMResult
+from biasreg.results.regression import RegressionResult
 from biasreg.results.summary import Summary
+from biasreg.results.table import TableResult
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "IPWM",
+    "BiasAdjustedClassifier",
+    "BiasAdjustedRegressor",
     "BiasregError",
     "BiasregWarning",
     "DataError",
     "EstimationError",
     "IPWMResult",
+    "Misclassification",
+    "PersonTime",
+    "PredictiveModel",
+    "PredictiveValues",
+    "RegressionResult",
     "Result",
+    "Selection",
+    "SelectionModel",
     "SpecificationError",
     "Summary",
+    "TableResult",
+    "TippingPoint",
+    "TwoByTwo",
+    "UnmeasuredConfounder",
+    "adjust",
+    "adjust_table",
     "datasets",
+    "evalue",
     "ipwm",
     "priors",
+    "sweep",
+    "tipping_point",
 ]

@@ -1,0 +1,1 @@
+"""How wrong would the assumptions have to be?"""

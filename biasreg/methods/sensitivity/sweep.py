@@ -1,0 +1,177 @@
+"""A result's analysis over a grid of bias parameters."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from biasreg.arrays import Array
+from biasreg.data import limits
+from biasreg.distributions.parameters import Parameters, Values, checked, some
+from biasreg.errors import BiasregError, SpecificationError, silencing_warnings, suggestion
+from biasreg.results.base import Rerun, Result
+from biasreg.solver.model import spread
+from biasreg.uncertainty.analysis import Job
+from biasreg.uncertainty.draws import draws_per_block, influence_each
+from biasreg.uncertainty.engine import fits_needed, infer
+from biasreg.uncertainty.sandwich import covariance
+from biasreg.uncertainty.workers import map_blocks
+
+
+def sweep(fit: Result, grid: Mapping[str, Any], *, exponentiate: bool = False) -> pd.DataFrame:
+    """Rerun a result's analysis at every combination of some bias parameters.
+
+    Everything else stays as in `fit`, its other priors, kind of interval and seed included. With
+    the sandwich or the jackknife the whole grid is one batch; the bootstrap takes one batch of
+    the same resamples per point.
+
+    Parameters
+    ----------
+    fit : Result
+        From `adjust`, `adjust_table`, `ipwm` or `marginal`.
+    grid : dict
+        Values for each parameter, named as in ``fit.bias_draws``.
+    exponentiate : bool, default False
+        Give ratios, not their logs, as in `Result.to_frame`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The grid's columns, `term`, `estimate`, `conf_low`, `conf_high` and `impossible`: whether
+        the data contradict those values (with priors, in most draws). Such a point has the
+        truncated estimate if the analysis truncates, and otherwise NaN.
+
+    Examples
+    --------
+    >>> import biasreg as br
+    >>> bias = br.Misclassification("exposure", sensitivity=0.94, specificity=0.97)
+    >>> fit = br.adjust_table(br.TwoByTwo(126, 92, 71, 224), [bias], interval="sandwich")
+    >>> found = br.sweep(fit, {"exposure.sensitivity": [0.5, 0.8, 0.94]}, exponentiate=True)
+    >>> found[["exposure.sensitivity", "estimate", "impossible"]].round(2)
+       exposure.sensitivity  estimate  impossible
+    0                  0.50       NaN        True
+    1                  0.80      6.55       False
+    2                  0.94      5.02       False
+    """
+    rerun = rerun_of(fit)
+    if not isinstance(grid, Mapping) or not grid:
+        raise SpecificationError('grid must be a dict, such as {"X.sensitivity": [0.8, 0.9]}.')
+    axes = {name: grid_values(rerun.analysis.parameters, name, v) for name, v in grid.items()}
+    size = int(np.prod([len(axis) for axis in axes.values()], dtype=float))
+    check_size(rerun, list(axes), size)
+    mesh = np.meshgrid(*axes.values(), indexing="ij")
+    points = {name: values.ravel() for name, values in zip(axes, mesh, strict=True)}
+    found, impossible = evaluate(rerun, points)
+    terms = fit._ratio_names() if exponentiate else rerun.analysis.names
+    if exponentiate:
+        with np.errstate(over="ignore"):
+            found = np.where(fit._is_log_ratio[:, None], np.exp(found), found)
+    frame = pd.DataFrame({name: values.repeat(len(terms)) for name, values in points.items()})
+    frame["term"] = terms * size
+    frame[["estimate", "conf_low", "conf_high"]] = found.reshape(-1, 3)
+    frame["impossible"] = impossible.repeat(len(terms))
+    ratios = [term for term, log in zip(terms, fit._is_log_ratio, strict=True) if log]
+    frame.attrs = {"ratio_terms": ratios, "exponentiated": bool(exponentiate)}
+    return frame
+
+
+def rerun_of(fit: Any) -> Rerun:
+    if not isinstance(fit, Result) or fit._rerun is None:
+        raise SpecificationError(
+            "fit must be a result of adjust, adjust_table, ipwm or marginal (an estimator keeps it "
+            "as result_). A Bayesian fit cannot be rerun over a grid."
+        )
+    return fit._rerun
+
+
+def grid_values(parameters: Parameters, name: str, values: Any) -> Array:
+    if name not in parameters.given:
+        known = suggestion(name, parameters.given) if parameters.given else "It has none."
+        raise SpecificationError(f"{name!r} is not a bias parameter of this result. {known}")
+    allowed = parameters.ranges[name]
+    if allowed is None:
+        raise SpecificationError(
+            f"{name} is part of a row that sums to 1, so it cannot vary alone."
+        )
+    numbers = [checked(value, name, allowed) for value in np.ravel(values).tolist()]
+    if not numbers or not all(isinstance(number, float) for number in numbers):
+        raise SpecificationError(f"{name} needs one or more numbers in the grid.")
+    return np.array(numbers)
+
+
+def _fixed_at(rerun: Rerun, values: Mapping[str, float]) -> Rerun:
+    analysis = copy.copy(rerun.analysis)
+    analysis.parameters = analysis.parameters.fixing(dict(values))
+    return Rerun(analysis, replace(rerun.options, progress=False))
+
+
+def check_size(rerun: Rerun, names: list[str], size: int) -> None:
+    fixed = _fixed_at(rerun, dict.fromkeys(names, 0.0))
+    limits.check_stored(size, 3 * len(rerun.analysis.names) + len(names), "grid")
+    limits.check_work(
+        size * fits_needed(fixed.analysis, fixed.options),
+        rerun.analysis.work,
+        f"A grid of {size:,} points",
+        'Use fewer points, or a fit with interval="sandwich" and no priors.',
+    )
+
+
+def evaluate(rerun: Rerun, points: Values) -> tuple[Array, Array]:
+    """Estimates and limits, (points, k, 3), and which points are impossible."""
+    analysis, options = rerun.analysis, rerun.options
+    size = len(next(iter(points.values())))
+    job = Job(analysis, {}, analysis.parameters.centre(), options)
+    job = Job(analysis, job.run(None, job.values)[1].fits, {**job.values, **points}, options)
+    uncertain = not set(analysis.parameters.uncertain) <= set(points)
+    if uncertain:
+        job = replace(job, options=replace(options, interval=None))
+    parts = map_blocks(_block, job, size, draws_per_block(job), "grid")
+    found, impossible = (np.concatenate([part[k] for part in parts]) for k in (0, 1))
+    if uncertain or options.interval in ("bootstrap", "bca") or analysis.impute:
+        pending = (
+            np.arange(size) if uncertain else np.flatnonzero(np.isfinite(found[..., 0]).all(axis=1))
+        )
+        for k in pending:
+            fixed = _fixed_at(rerun, {name: float(values[k]) for name, values in points.items()})
+            try:
+                with silencing_warnings():
+                    inference = infer(fixed.analysis, fixed.options)[0]
+            except BiasregError:
+                continue  # the batch has already said whether it is impossible or infinite
+            found[k] = np.column_stack([inference.estimate, inference.limits()])
+            if inference.kept is not None:
+                impossible[k] = (~inference.kept).sum() + inference.n_truncated > options.ndraws / 2
+    elif options.interval == "conventional":
+        found[..., 1:] = _normal_limits(job, found[..., 0], analysis.unadjusted_covariance()[None])
+    return found, impossible
+
+
+def _block(job: Job, block: range) -> tuple[Array, Array]:
+    analysis = job.analysis
+    found = np.full((len(block), len(analysis.names), 3), np.nan)
+    values = some(job.values, slice(block.start, block.stop))
+    possible = spread(analysis.parameters.admissible(values), len(block))
+    impossible = ~possible
+    if possible.any():
+        values = some(values, possible)
+        estimates, batch = job.run(None, values)
+        found[possible, :, 0], impossible[possible] = estimates, batch.truncated
+        if job.options.interval in ("jackknife", "sandwich"):
+            with np.errstate(invalid="ignore"):
+                scatter = covariance(analysis, influence_each(job, values, estimates))
+            found[possible, :, 1:] = _normal_limits(job, estimates, scatter)
+    if analysis.impossible == "discard":
+        found[impossible] = np.nan
+    return found, impossible
+
+
+def _normal_limits(job: Job, estimates: Array, covariances: Array) -> Array:
+    reach = ndtri((1 + job.options.conf_level) / 2) * np.sqrt(np.einsum("dkk->dk", covariances))
+    usable = np.isfinite(estimates).all(axis=1, keepdims=True) & np.isfinite(reach)
+    return np.where(usable, estimates, np.nan)[..., None] + reach[..., None] * np.array([-1, 1])

@@ -1,0 +1,158 @@
+"""Where a conclusion changes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+
+from biasreg.arrays import Array
+from biasreg.errors import SpecificationError, suggestion
+from biasreg.methods.sensitivity.sweep import check_size, evaluate, grid_values, rerun_of
+from biasreg.results.base import Result
+
+_SCAN = 33
+
+
+@dataclass(frozen=True, repr=False)
+class TippingPoint:
+    """The values of a bias parameter at which a result reaches the null. It prints as a sentence.
+
+    Attributes
+    ----------
+    estimate, interval : float or None
+        Where the estimate, and where a limit of its interval, reaches the null: the place nearest
+        to the analysis's own value if there are several, and None if there is none.
+    parameter, term : str
+        What was varied, and what was watched.
+    possible : tuple of float or None
+        The least and greatest values within the bounds that the data allow.
+    null_in_interval : bool or None
+        Where no limit reaches the null: whether the interval holds it throughout. None if there
+        is no interval.
+
+    Examples
+    --------
+    >>> import biasreg as br
+    >>> bias = br.UnmeasuredConfounder({1: 0.8, 0: 0.1}, effect=2, by="exposure")
+    >>> fit = br.adjust_table(br.TwoByTwo(45, 94, 257, 945), [bias], interval="sandwich")
+    >>> round(br.tipping_point(fit, "confounder.effect", "log_odds_ratio", (1, 5)).estimate, 2)
+    2.22
+    """
+
+    parameter: str
+    term: str
+    estimate: float | None
+    interval: float | None
+    possible: tuple[float, float] | None
+    null_in_interval: bool | None
+
+    def __repr__(self) -> str:
+        if self.possible is None:
+            return f"The data allow no value of {self.parameter} within the bounds."
+        estimate, interval = "does not reach the null", "was not computed"
+        if self.estimate is not None:
+            estimate = f"reaches the null at {self.estimate:.4g}"
+        if self.interval is not None:
+            interval = f"reaches it at {self.interval:.4g}"
+        elif self.null_in_interval is not None:
+            interval = "always holds it" if self.null_in_interval else "does not reach it"
+        return (
+            f"For {self.parameter} from {self.possible[0]:.4g} to {self.possible[1]:.4g}, the "
+            f"estimate of {self.term} {estimate}, and its interval {interval}."
+        )
+
+
+def tipping_point(fit: Result, parameter: str, term: str, bounds: Sequence[float]) -> TippingPoint:
+    """Find the value of one bias parameter at which an estimate, or its interval, is null.
+
+    The bounds are scanned at 33 points and each crossing is refined. Values that the data
+    contradict are left out.
+
+    Parameters
+    ----------
+    fit : Result
+        From `adjust`, `adjust_table`, `ipwm` or `marginal`.
+    parameter : str
+        The parameter to vary, named as in ``fit.bias_draws``.
+    term : str
+        The estimate to watch, named as in ``fit.params``.
+    bounds : pair of float
+        The least and greatest values to try.
+
+    Returns
+    -------
+    TippingPoint
+
+    Examples
+    --------
+    >>> import biasreg as br
+    >>> bias = br.UnmeasuredConfounder({1: 0.8, 0: 0.1}, effect=2, by="exposure")
+    >>> fit = br.adjust_table(br.TwoByTwo(45, 94, 257, 945), [bias], interval="sandwich")
+    >>> br.tipping_point(fit, "confounder.effect", "log_odds_ratio", (1, 2))
+    For confounder.effect from 1 to 2, the estimate of log_odds_ratio does not reach the null,
+    and its interval reaches it at 1.298.
+    """
+    rerun = rerun_of(fit)
+    names, parameters = rerun.analysis.names, rerun.analysis.parameters
+    ends = grid_values(parameters, parameter, bounds)
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise SpecificationError(f"bounds must be a lower and a higher value, not {bounds!r}.")
+    if term not in names or not fit._has_null[names.index(term)]:
+        contrasts = [name for name, null in zip(names, fit._has_null, strict=True) if null]
+        raise SpecificationError(
+            f"{term!r} is no contrast in this result. {suggestion(term, contrasts)}"
+        )
+    check_size(rerun, [parameter], 2 * _SCAN)
+
+    def at(values: Array) -> Array:
+        """The estimate and its limits, (values, 3); NaN where the data contradict the value."""
+        found, impossible = evaluate(rerun, {parameter: values})
+        return np.where(impossible[:, None], np.nan, found[:, names.index(term)])
+
+    scan, found = _scan(at, ends)
+    possible = scan[~np.isnan(found[:, 0])]
+    own = parameters.centre()[parameter][0]
+
+    def nearest(*columns: int) -> float | None:
+        roots = [root for column in columns for root in _roots(at, scan, found, column)]
+        return min(roots, key=lambda root: abs(root - own), default=None)
+
+    limited = found[~np.isnan(found).any(axis=1)]
+    return TippingPoint(
+        parameter,
+        term,
+        nearest(0),
+        nearest(1, 2),
+        (float(possible[0]), float(possible[-1])) if len(possible) else None,
+        bool(((limited[:, 1] <= 0) & (limited[:, 2] >= 0)).all()) if len(limited) else None,
+    )
+
+
+def _scan(at: Callable[[Array], Array], ends: Array) -> tuple[Array, Array]:
+    """An even grid, made finer next to impossible values, where estimates move fastest."""
+    scan = np.linspace(ends[0], ends[1], _SCAN)
+    found = at(scan)
+    for _ in range(12):
+        edges = np.flatnonzero(np.diff(np.isnan(found[:, 0])))
+        if len(edges):
+            middle = (scan[edges] + scan[edges + 1]) / 2
+            scan = np.insert(scan, edges + 1, middle)
+            found = np.insert(found, edges + 1, at(middle), axis=0)
+    return scan, found
+
+
+def _roots(at: Callable[[Array], Array], scan: Array, found: Array, column: int) -> list[float]:
+    def bounded(value: float) -> float:
+        return float(np.tanh(at(np.array([value]))[0, column]))
+
+    side, roots = np.sign(found[:, column]), scan[found[:, column] == 0].tolist()
+    for k in np.flatnonzero(side[:-1] * side[1:] < 0):
+        ends = [bounded(value) for value in scan[k : k + 2]]
+        if ends[0] * ends[1] < 0:
+            roots.append(brentq(bounded, scan[k], scan[k + 1], xtol=1e-10 * np.ptp(scan)))
+        else:  # the root is a grid point, to within rounding
+            roots.append(float(scan[k + int(np.argmin(np.abs(ends)))]))
+    return roots

@@ -1,0 +1,1 @@
+"""Bias analysis of a summary table."""

@@ -1,0 +1,123 @@
+"""The steps in order on four cells, and then a measure of association."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import astuple, dataclass, fields
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from biasreg.arrays import Array
+from biasreg.biases.base import Bias
+from biasreg.biases.cells import Cells, TableStudy
+from biasreg.distributions.parameters import Values
+from biasreg.methods.table.tables import PersonTime, TwoByTwo
+from biasreg.solver.batch import Batch, Stage
+from biasreg.solver.means import Totals
+from biasreg.solver.model import spread
+from biasreg.uncertainty.analysis import Analysis
+from biasreg.uncertainty.draws import systematic_medians
+from biasreg.uncertainty.engine import sandwich_covariance
+from biasreg.uncertainty.options import Options
+from biasreg.uncertainty.units import Units
+
+LINKS = {
+    "odds_ratio": "logit",
+    "risk_ratio": "log",
+    "risk_difference": "identity",
+    "rate_ratio": "log",
+}
+
+
+@dataclass
+class _PoissonCases(Units):
+    """Cases whose number is itself random, in person-time that is fixed."""
+
+    time: Array
+
+    @cached_property
+    def totals(self) -> Array:
+        return self.time + self.matrix.T @ self.count
+
+    def resample(self, size: int, rng: np.random.Generator) -> Array:
+        return self.time + rng.poisson(self.totals - self.time, (size, 4))
+
+    def centre(self, values: Array) -> Array:
+        return values
+
+
+def _units(cells: Array, person_time: bool) -> Units:
+    fixed = np.where(person_time & (np.arange(4) < 2), cells, 0.0)
+    counted = np.flatnonzero(cells - fixed)
+    parts = sparse.csr_array(np.eye(4)[counted]), cells[counted], np.zeros(len(counted), np.intp)
+    if person_time:
+        return _PoissonCases(*parts, np.zeros(1, bool), fixed)
+    return Units(*parts, np.zeros(1, bool))
+
+
+class TableAnalysis(Analysis):
+    rows, work = 32, 4
+
+    def __init__(
+        self,
+        table: TwoByTwo | PersonTime,
+        biases: Mapping[str, Bias],
+        measure: str,
+        impossible: str,
+    ) -> None:
+        self.table, self.measure, self.impossible = table, measure, impossible
+        self.names = [measure if measure == "risk_difference" else f"log_{measure}"]
+        self.study = TableStudy(isinstance(table, PersonTime), LINKS[measure])
+        self.steps = {name: bias._on_table(name, self.study) for name, bias in biases.items()}
+        self.parameters = self.study.parameters
+        cells = np.array(astuple(table)[::-1], float)  # by outcome, then exposure
+        self.units = _units(cells, self.study.person_time)
+        self._cells = Stage("the cells", Totals(cells), np.arange(4))
+
+    def stages(self, batch: Batch) -> Iterator[Cells]:
+        counts = batch.solve(self._cells, batch.totals).coef
+        cells = Cells(np.ascontiguousarray(counts.T).reshape(2, 2, -1))
+        yield cells
+        for step in self.steps.values():
+            cells = step.apply(cells, batch)
+            yield cells
+
+    def estimate(self, cells: Cells) -> Array:
+        others, cases = cells.counts
+        ratio = cases / (cases + others if self.measure.startswith("risk") else others)
+        unexposed, exposed = ratio if self.measure == "risk_difference" else np.log(ratio)
+        return exposed - unexposed - cells.confounding
+
+    def run(self, batch: Batch) -> Array:
+        *_, cells = self.stages(batch)
+        return self.estimate(cells)[:, None]
+
+    def unadjusted_covariance(self) -> Array:
+        return sandwich_covariance(TableAnalysis(self.table, {}, self.measure, self.impossible))
+
+    def truncation(self, batch: Batch) -> str:
+        return " ".join(filter(None, (step.truncation(batch) for step in self.steps.values())))
+
+    def why_infinite(self, batch: Batch) -> str:
+        return "A cell of the corrected table is 0. Try another measure, or other bias parameters."
+
+    def stepwise(self, options: Options, draws: Values) -> pd.DataFrame:
+        """The estimate and the four cells, as observed and after each step."""
+        columns = [*self.names, *(field.name for field in fields(self.table))]
+        medians = systematic_medians(_Stepwise(self), options, draws)
+        return pd.DataFrame(medians.reshape(-1, len(columns)), ["observed", *self.steps], columns)
+
+
+class _Stepwise(TableAnalysis):
+    def __init__(self, base: TableAnalysis) -> None:
+        vars(self).update(vars(base))
+        self.names = base.names * 5 * (1 + len(base.steps))
+
+    def run(self, batch: Batch) -> Array:
+        columns = []
+        for cells in self.stages(batch):
+            columns += [self.estimate(cells), *cells.counts.reshape(4, -1)[::-1]]
+        return np.stack([spread(column, batch.size) for column in columns], axis=1)
