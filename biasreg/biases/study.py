@@ -170,9 +170,9 @@ class Study:
                 omitted.append(column)
         if omitted:
             warn(
-                f"{what} for {variable!r} leaves out {listing(unique(omitted))}, which the analysis "
-                "uses. That treats the truth as unrelated to it, given the rest, and can be worse "
-                f"than no correction. {fix}"
+                f"{what} for {variable!r} leaves out {listing(unique(omitted))}, which the "
+                "analysis uses. That treats the truth as unrelated to it, given the rest, and can "
+                f"be worse than no correction. {fix}"
             )
 
 

@@ -46,6 +46,14 @@ class People:
     scope: Mapping[str, Any]
     offered: list[str] = field(default_factory=list)  # the frame's columns, for suggestions
 
+    def __getstate__(self) -> dict[str, Any]:
+        # The caller's variables that merely share a column's name stay behind.
+        used = {k: v for k, v in self.scope.items() if callable(v) or k not in self.offered}
+        return {**vars(self), "scope": cloudpickle.dumps(used)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, scope=cloudpickle.loads(state["scope"]))
+
 
 class Expression:
     """A factor as a function of a row alone, so that it means the same on any set of rows."""
@@ -335,7 +343,9 @@ class _Freezer(ast.NodeTransformer):
         self.generic_visit(node)
         function = self.expression.names.get(getattr(node.func, "id", ""))
         if hasattr(function, "__patsy_stateful_transform__"):
-            transform = function.__patsy_stateful_transform__()  # type: ignore[union-attr]
+            kind = function.__patsy_stateful_transform__  # type: ignore[union-attr]
+            # patsy's transforms hold only arrays, but refuse to be pickled.
+            transform = type(kind.__name__, (kind,), {"__getstate__": object.__getstate__})()
             node.func = self.expression.bind(transform.memorize_chunk)
             self.expression._run(ast.unparse(node), self.everyone)
             self.expression._run(

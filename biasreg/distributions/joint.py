@@ -59,7 +59,8 @@ def correlated(*priors: Any, rho: Any) -> tuple[Prior, ...]:
     ):
         raise SpecificationError(
             f"priors.correlated: rho must be a correlation between -1 and 1, or a {size} by {size} "
-            f"correlation matrix (symmetric, positive semi-definite, ones on the diagonal), not {rho}."
+            "correlation matrix (symmetric, positive semi-definite, ones on the diagonal), not "
+            f"{rho}."
         )
     copula = Copula(uuid.uuid4().hex, tuple(map(tuple, matrix.tolist())))
 

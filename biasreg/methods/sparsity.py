@@ -28,6 +28,7 @@ def warn_if_sparse(point: Batch, people: Array, unpenalisable: Collection[str] =
         )
         if events < _FEW_EVENTS * model.basis.rank:
             warn(
-                f"There are few events for {label}: {events:.0f} for {model.basis.rank} parameters. "
-                'The estimate may be biased and unstable. Consider penalty="firth", or fewer terms.'
+                f"There are few events for {label}: {events:.0f} for {model.basis.rank} "
+                'parameters. The estimate may be biased and unstable. Consider penalty="firth", or '
+                "fewer terms."
             )

@@ -31,7 +31,7 @@ class Fit:
 
     @property
     def regular(self) -> Array:
-        return self.converged & ~self.diverged
+        return self.converged & np.isfinite(self.limit).all(axis=1)
 
 
 class Model(ABC):

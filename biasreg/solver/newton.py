@@ -58,7 +58,7 @@ class Likelihood(Model):
             return self.maximise(self.first_guess(data, start), data)
 
     def first_guess(self, data: Data, start: Fit | None) -> Array:
-        if start is None or not (start.regular if self.latent else start.converged).all():
+        if start is None or not start.converged.all() or (self.latent and start.diverged.any()):
             return self.cold_start(data)
         return start.coef @ self.inverse.T
 

@@ -231,8 +231,9 @@ def _warn_of_replicates(found: Inference) -> None:
         )
     if failed.any():
         warn(
-            f"{failed.any(axis=1).sum():,} of {total:,} replicates gave no value for {named(failed)} "
-            "and are left out of its interval. A level or a validation cell is probably rare."
+            f"{failed.any(axis=1).sum():,} of {total:,} replicates gave no value for "
+            f"{named(failed)} and are left out of its interval. A level or a validation cell is "
+            "probably rare."
         )
     if infinite.any(axis=1).mean() > (0.01 if found.probabilistic else 0):
         warn(

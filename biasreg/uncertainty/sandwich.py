@@ -98,7 +98,8 @@ def sandwich_influence(analysis: Analysis, fitted: Batch) -> Array:
             by_pattern += gather @ by_row
         influence = (units.matrix @ by_pattern).reshape(-1, fitted.size, width).transpose(1, 0, 2)
         sizes = units.stratum_size
-        small_sample = np.where(units.clustered, sizes / np.maximum(sizes - 1, 1), 1.0)
+        adjusted = units.clustered | (len(sizes) > 1)
+        small_sample = np.where(adjusted, sizes / np.maximum(sizes - 1, 1), 1.0)
         return units.centre(influence) * np.sqrt(small_sample[units.stratum])[:, None]
 
 

@@ -65,7 +65,11 @@ class Units:
             if width[0] == len(kind):
                 drawn = rng.integers(len(kind), size=(size, len(kind)))
             else:
-                drawn = start + (rng.random((size, len(kind))) * width).astype(np.intp)
+                # Each stratum first loses one unit (the bootknife). Plain resampling would give
+                # (n - 1)/n of its variance: half, with two clusters per stratum.
+                omitted = (rng.random((size, len(kind)))[:, start] * width).astype(np.intp)
+                after = (rng.random((size, len(kind))) * (width - 1)).astype(np.intp)
+                drawn = start + (omitted + 1 + after) % width
             if len(kind) != len(self.count) or spans:
                 drawn = kind[drawn]
             for row, chosen in zip(counts, drawn, strict=True):
@@ -82,12 +86,15 @@ class Units:
 
     def leave_out(self, kinds: Array) -> Array:
         """The totals without one unit of each of these kinds."""
-        left = self.totals - self.matrix[kinds].toarray()
-        return (
-            np.where(left > 1e-12 * self.totals, left, 0.0)
-            if self._to_patterns is not None
-            else left
-        )
+        unit = self.matrix[kinds].toarray()
+        left = self.totals - unit
+        if len(self.stratum_size) > 1:  # the rest of its stratum takes over the unit's weight
+            stratum = self.stratum[kinds]
+            members = summing_matrix(self.stratum, len(self.stratum_size), self.count)[stratum]
+            others = self.stratum_size[stratum, None] - 1
+            rest = (members @ self.matrix).toarray() - unit
+            left += np.where(others > 0, rest / np.maximum(others, 1), unit)
+        return left if self._to_patterns is None else np.where(left > 1e-12 * self.totals, left, 0)
 
     def centre(self, values: Array) -> Array:
         """(draws, kinds, k) values less the mean of their stratum."""
@@ -108,8 +115,8 @@ class Units:
             )
         if (sizes == 1).any():
             warn(
-                f"{(sizes == 1).sum():,} strata hold a single person or cluster, which adds nothing "
-                "to the interval. Merge them with similar strata."
+                f"{(sizes == 1).sum():,} strata hold a single person or cluster, which adds "
+                "nothing to the interval. Merge them with similar strata."
             )
         if 0 < clusters < _FEW_CLUSTERS:
             warn(f"There are only {clusters:.0f} clusters, so the interval is likely too narrow.")

@@ -65,8 +65,10 @@ def _dispatch(
     if len(blocks) == 1 or joblib.effective_n_jobs(n_jobs) == 1:
         return (task(job, block) for block in blocks)
     # NumPy releases the GIL, so threads gain as much as processes and need no start-up.
-    parallel = joblib.Parallel(n_jobs, prefer="threads", return_as="generator")
-    client = getattr(joblib.parallel.get_active_backend()[0], "client", None)
+    backend = joblib.parallel.get_active_backend(prefer="threads")[0]
+    return_as = "generator" if backend.supports_return_generator else "list"
+    parallel = joblib.Parallel(n_jobs, prefer="threads", return_as=return_as)
+    client = getattr(backend, "client", None)
     if client is not None:
         # Dask: as a task's result the arrays travel once, and outlive the worker that held them.
         job = client.submit(pickle.loads, cloudpickle.dumps(job), pure=False)

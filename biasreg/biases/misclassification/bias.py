@@ -285,7 +285,10 @@ class Misclassification(Bias):
         differ |= self.sensitivity is None and self.matrix is None
         errors = f"depend on {by} alone" if by and differ else "are the same for everyone"
         as_column = f" as {self.measured}" if self.measured else ""
-        return f"{name}: {self.variable} is misclassified{as_column}. Its error rates {errors}, and are {origin}."
+        return (
+            f"{name}: {self.variable} is misclassified{as_column}. Its error rates {errors}, and "
+            f"are {origin}."
+        )
 
     def _describe(
         self, name: str, study: Study, design: Design, method: str, source: rates.Rates

@@ -22,7 +22,7 @@ _MOST_STRATA = 20  # more values than this are a measurement, such as selection 
 def default_terms(
     variable: str, measured: str, by: Sequence[str], study: Study
 ) -> tuple[Term, ...]:
-    """`outcome * (other terms)`, or for the outcome `first term * (other terms)`, crossed by `by`."""
+    """`by * outcome * (other terms)`; for the outcome, the first term takes its place."""
     stand_ins = study.stand_ins(study.position + 1)
     gone = {variable, measured}
     for truth, stand_in in stand_ins.items():

@@ -61,7 +61,8 @@ def _one(matrix: Any, name: str) -> FrozenDict:
         worst = int(np.abs(sums - 1).argmax())
         flipped = np.allclose(centre.sum(axis=0), 1, atol=0.02)
         raise SpecificationError(
-            f"The rows of {name} must each sum to 1, but {levels[worst]!r} sums to {sums[worst]:.6g}. "
+            f"The rows of {name} must each sum to 1, but {levels[worst]!r} sums to "
+            f"{sums[worst]:.6g}. "
             + ("Its columns do, so it looks transposed: " if flipped else "Divide by the sums; ")
             + "rows are the true levels, columns the measured ones."
         )

@@ -107,7 +107,8 @@ def impossible_rates(name: str, matrix: Array, where: str, positive: Array, amon
     return (
         f"The rates of {name} (sensitivity {matrix[1, 1]:.4g}, specificity {matrix[0, 0]:.4g}) are "
         f"impossible in {where}: they imply a true prevalence outside [0, 1]. The data allow"
-        f"{among} a sensitivity from {least[0]:.4g} to 1 and a specificity from {least[1]:.4g} to 1."
+        f"{among} a sensitivity from {least[0]:.4g} to 1 and a specificity from {least[1]:.4g} to "
+        "1."
     )
 
 

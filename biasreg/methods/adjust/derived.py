@@ -31,7 +31,8 @@ class _Derived(Analysis):
 
     def unadjusted_covariance(self) -> Array:
         raise SpecificationError(
-            'The marginal effect has no interval="conventional". Fit with "bootstrap" or "sandwich".'
+            'The marginal effect has no interval="conventional". Fit with "bootstrap" or '
+            '"sandwich".'
         )
 
     def truncation(self, batch: Batch) -> str:
@@ -75,7 +76,8 @@ class Standardised(_Derived):
         self.impute, rows = base.impute, base.snapshots[-1].rows
         if variable not in base.design.columns:
             raise SpecificationError(
-                f"{variable!r} is no regressor of the formula. {suggestion(variable, base.design.columns)}"
+                f"{variable!r} is no regressor of the formula. "
+                f"{suggestion(variable, base.design.columns)}"
             )
         if not is_binary(rows[variable]):
             raise SpecificationError(

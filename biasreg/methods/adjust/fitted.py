@@ -139,7 +139,7 @@ class FittedRegression:
 
 
 def _plain(column: Any) -> Any:
-    """Whole numbers as integers and categories in their own type, so that terms keep their names."""
+    """Whole numbers as integers and levels in their own type, so that terms keep their names."""
     if isinstance(column, pd.Categorical):
         return column.rename_categories(pd.Index(list(column.categories)))
     whole = (column % 1 == 0).all() and np.abs(column).max() < 2**53

@@ -9,7 +9,7 @@ import numpy as np
 from biasreg.arrays import Array
 from biasreg.data import limits
 from biasreg.data.sample import Sample
-from biasreg.errors import warn
+from biasreg.errors import listing, warn
 from biasreg.methods.ipwm.distribution import Distribution
 from biasreg.methods.ipwm.fitting import Fitter, Settings
 from biasreg.methods.ipwm.propensity import PropensityAnalysis, shrunk
@@ -45,6 +45,7 @@ class IPWMAnalysis(Analysis):
         self.fitter = Fitter(distribution, sample, settings)
         self.parameters = self.fitter.parameters
         roles, rows = distribution.roles, sample.patterns
+        self._unvalidated = [n for n in self.fitter.together if not self.fitter.known[n].any()]
         # W·Z is 0 unless Z = 1, so the replicates need W for those rows alone.
         cases = np.flatnonzero(rows[roles.measured_outcome] == 1)
         self._grid = distribution.grid(rows.take(cases))
@@ -57,10 +58,21 @@ class IPWMAnalysis(Analysis):
         )
 
     def run(self, batch: Batch) -> Array:
-        coefs = {name: fit.coef for name, fit in self.fitter.fit(batch).items()}
+        fits = self.fitter.fit(batch)
+        for name in self._unvalidated:  # only impossible rates drive such a model to 0 or 1
+            batch.truncated |= np.isinf(fits[name].limit).any(axis=1)
+        coefs = {name: fit.coef for name, fit in fits.items()}
         risk, seen = self.distribution.risks(self.distribution.joint(coefs, self._grid))
         risks = batch.solve(self._risks, batch.totals, risk / seen * self._level).coef
         return risk_contrasts(shrunk(risks, self.sp))
+
+    def truncation(self, batch: Batch) -> str:
+        fits = self.models(batch)
+        names = [name for name in self._unvalidated if np.isinf(fits[name].limit).any()]
+        return (
+            f"The error rates in coef are impossible for these data: they put the probability of "
+            f"{listing(names)} at 0 or 1 for some people."
+        )
 
     def models(self, point: Batch) -> dict[str, Fit]:
         return self.fitter.fit(Batch(point.totals, point.values, point.fits))
@@ -69,7 +81,8 @@ class IPWMAnalysis(Analysis):
         """W for every pattern. Warns where part of the population has nobody to stand for it."""
         exposure, totals = self.distribution.roles.measured_exposure, self.sample.totals
         exposed = totals @ self.sample.patterns[exposure] / totals.sum()
-        weights, unseen = [], []
+        weights, unseen, certain = [], [], []
+        level = self.distribution.states[self.distribution.roles.exposure] == np.array([[0], [1]])
         for rows, joint in self.distribution.joint_in_chunks(coefs, self.sample.patterns):
             risk, seen = self.distribution.risks(joint[None])
             ratio = risk[0] / seen[0]
@@ -77,10 +90,17 @@ class IPWMAnalysis(Analysis):
                 np.where(rows[exposure] == 1, exposed * ratio[1], (1 - exposed) * ratio[0])
             )
             unseen.append(((seen[0] < 1e-9) & (risk[0] > 1e-4)).any(axis=0))
+            certain.append((level @ joint < 1e-9).any(axis=0))
+        if people := self.sample.people @ np.concatenate(certain):
+            warn(
+                f"Positivity fails for {people:,.0f} people: at their covariates the models leave "
+                "only one level of the true exposure possible, so their risk under the other is "
+                "an extrapolation. Merge sparse levels or drop terms."
+            )
         if people := self.sample.people @ np.concatenate(unseen):
             warn(
-                f"Positivity fails for {people:,.0f} people: at their covariates the models give no "
-                "chance of a measured outcome under one level of the measured exposure, so the "
+                f"Positivity fails for {people:,.0f} people: at their covariates the models give "
+                "no chance of a measured outcome under one level of the measured exposure, so the "
                 "weighted risks leave them out and are too low. Merge sparse levels or drop terms."
             )
         return np.concatenate(weights)
@@ -89,8 +109,8 @@ class IPWMAnalysis(Analysis):
         for level, risk in zip(("unexposed", "exposed"), point.fits[_RISKS].coef[0], strict=True):
             if risk > 1 + 1e-9:
                 warn(
-                    f"The weighted risk of the {level} is {risk:.3f} and was held at 1. Some weights "
-                    "are extreme: look at the weights, and simplify the models."
+                    f"The weighted risk of the {level} is {risk:.3f} and was held at 1. Some "
+                    "weights are extreme: look at the weights, and simplify the models."
                 )
 
     def crude(self) -> PropensityAnalysis:

@@ -43,7 +43,7 @@ class Fitter:
         self.given = {name: self._register(name, coef) for name, coef in settings.coef.items()}
         rows, parents = sample.patterns, distribution.parents
         self.known = {name: ~np.isnan(rows[name]) for name in distribution.variables}
-        self._refuse_unlearnable(sample.people > 0)
+        self._refuse_unlearnable(rows, sample.people > 0)
         partly = {name for name, known in self.known.items() if not known.all()}
         together = []
         if settings.force_joint:
@@ -70,11 +70,19 @@ class Fitter:
         given = stated_coefficients(coef, f"{name}.coef")
         return register_coefficients(self.parameters, designs[name], given, f"{name}.coef")
 
-    def _refuse_unlearnable(self, present: Array) -> None:
+    def _refuse_unlearnable(self, rows: Rows, present: Array) -> None:
         roles, parents = self.distribution.roles, self.distribution.parents
         for truth in roles.misclassified:
-            informed = any(truth in (name, *parents[name]) for name in self.given)
-            if not (self.known[truth] & present).any() and not informed:
+            informed = truth in self.given or any(
+                truth in parents[name] and self.known[name].any() for name in self.given
+            )
+            seen = np.unique(rows[truth][self.known[truth] & present])
+            if len(seen) == 1 and not informed:
+                raise DataError(
+                    f"Column {truth!r} is {seen[0]:.0f} in every validated row, so no effect can "
+                    "be estimated. Check its coding, or validate more rows."
+                )
+            if not len(seen) and not informed:
                 raise DataError(
                     f"There are no validated rows: {truth!r} is missing for everyone. Fill it in "
                     "where it is known, or give the model that links it to its measured version "
@@ -88,9 +96,9 @@ class Fitter:
                 (other,) = truths - {name}
                 raise EstimationError(
                     f"The data cannot identify the model for {name!r}: no row has both {name!r} "
-                    f"and {other!r} validated, so the one cannot be regressed on the other. Validate "
-                    "some rows for both, or state the errors as sensitivity and specificity, "
-                    'such as ["Y ~ A + L", "A ~ L", "Z ~ Y", "B ~ A"].'
+                    f"and {other!r} validated, so the one cannot be regressed on the other. "
+                    "Validate some rows for both, or state the errors as sensitivity and "
+                    'specificity, such as ["Y ~ A + L", "A ~ L", "Z ~ Y", "B ~ A"].'
                 )
 
     def _separable(self) -> bool:
