@@ -1,0 +1,96 @@
+"""Replicates on a real Dask cluster of this machine's own processes."""
+
+import os
+import signal
+import threading
+import time
+
+import joblib
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from distributed.diagnostics.plugin import SchedulerPlugin
+from distributed.protocol import pickle
+
+import biasreg as br
+
+FORMULAS = ["Y ~ A + Z + B + L2", "A ~ Z + B + L2", "Z ~ B + L2", "B ~ L2"]
+
+
+class Watcher(SchedulerPlugin):
+    """Counts finished blocks, and the size of what the client sends for each task."""
+
+    def __init__(self):
+        self.finished = 0
+        self.sizes = {}
+
+    def start(self, scheduler):
+        self.scheduler = scheduler
+
+    def transition(self, key, start, finish, *args, **kwargs):
+        task = self.scheduler.tasks.get(key)
+        if finish == "processing" and task is not None:
+            self.sizes[key] = len(pickle.dumps(task.run_spec))
+        if (start, finish) == ("processing", "memory") and "loads" not in str(key):
+            self.finished += 1
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as c:
+        yield c
+
+
+@pytest.fixture
+def watcher(client):
+    watcher, scheduler = Watcher(), client.cluster.scheduler
+    watcher.start(scheduler)
+    scheduler.add_plugin(watcher, name="watcher")
+    yield watcher
+    scheduler.remove_plugin(name="watcher")
+
+
+def replicates(nboot):
+    data = br.datasets.simulate_ipwm("14b", random_state=0)
+    return br.ipwm(FORMULAS, data, nboot=nboot, random_state=1).replicates
+
+
+def test_same_numbers_as_one_core_with_the_arrays_sent_once(watcher):
+    with joblib.parallel_config(backend="dask"):
+        found = replicates(600)
+    pd.testing.assert_frame_equal(found, replicates(600), check_exact=True)
+    assert watcher.finished > 1
+    assert sum(size > 50_000 for size in watcher.sizes.values()) == 1
+
+
+def test_prior_draws_are_the_same_too(watcher):
+    def draws():
+        bias = br.Misclassification("X", br.priors.beta(190, 5), br.priors.beta(90, 10))
+        options = {"counts": "n", "ndraws": 40_000, "random_state": 1}
+        return br.adjust("Y ~ X + C", br.datasets.smoking(), [bias], **options).replicates
+
+    with joblib.parallel_config(backend="dask"):
+        found = draws()
+    assert watcher.finished > 0
+    pd.testing.assert_frame_equal(found, draws(), check_exact=True)
+
+
+def test_same_numbers_when_the_worker_that_holds_the_arrays_is_killed(client, watcher):
+    processes, killed_after = client.run(os.getpid), []
+
+    def kill():
+        deadline = time.monotonic() + 120
+        while watcher.finished < 2 and time.monotonic() < deadline:
+            time.sleep(0.005)
+        (job,) = (t for key, t in list(watcher.scheduler.tasks.items()) if "loads" in str(key))
+        os.kill(processes[next(iter(job.who_has)).address], signal.SIGKILL)
+        killed_after.append(watcher.finished)
+
+    killer = threading.Thread(target=kill)
+    killer.start()
+    with joblib.parallel_config(backend="dask"):
+        found = replicates(4000)
+    killer.join()
+    assert killed_after[0] < watcher.finished, "the run was over before the worker died"
+    pd.testing.assert_frame_equal(found, replicates(4000), check_exact=True)
