@@ -1,0 +1,1 @@
+"""Plots of results. Only `ticks` imports matplotlib when it is itself imported."""

@@ -1,0 +1,108 @@
+"""The axes, greys and small print that all plots share. No global setting is touched."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+from biasreg.errors import SpecificationError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+INK, MID, FILL, PALE = "0.1", "0.45", "0.75", "0.9"
+WIDTH = 6.0  # inches
+NULL_LINE: dict[str, Any] = {"color": MID, "linewidth": 0.8, "linestyle": ":", "gid": "null"}
+
+
+def axes(ax: Axes | None, height: float = 3.6) -> Axes:
+    """The caller's axes or new ones. Call it after every refusal, to leave no empty figure."""
+    try:
+        from matplotlib.axes import Axes
+    except ImportError as error:
+        raise ImportError(
+            'Plots need matplotlib. Install the extra with pip install "biasreg[plot]", or in a '
+            'checkout with pip install ".[plot]".'
+        ) from error
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(figsize=(WIDTH, height), layout="constrained").add_subplot()
+    elif not isinstance(ax, Axes):
+        raise SpecificationError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def log_axis(ax: Axes, which: str) -> None:
+    from matplotlib.ticker import NullLocator
+
+    from biasreg.results.plots.ticks import RatioFormatter, RatioLocator
+
+    ax.set(**{f"{which}scale": "log"})
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    axis.set_major_locator(RatioLocator())
+    axis.set_major_formatter(RatioFormatter())
+    axis.set_minor_locator(NullLocator())
+
+
+def hide_y_axis(ax: Axes) -> None:
+    ax.spines["left"].set_visible(False)
+    ax.tick_params(axis="y", length=0)
+
+
+def name_rows(ax: Axes, names: list[str]) -> None:
+    """One labelled row per name, the first on top, at y = 0, 1, ..."""
+    ax.set_yticks(range(len(names)), [wrapped(name) for name in names])
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    hide_y_axis(ax)
+
+
+def rows_height(names: list[str]) -> float:
+    """Inches for a figure with these rows."""
+    lines = max(wrapped(name).count("\n") + 1 for name in names)
+    return 1.2 + len(names) * (0.18 + 0.16 * lines)
+
+
+def wrapped(name: str, width: int = 26) -> str:
+    """A name broken where it reads best, and safe from being typeset as mathematics."""
+    parts = name.replace("[", "\n[", 1).split("\n") if len(name) > width else [name]
+    return "\n".join(textwrap.fill(part, width) for part in parts).replace("$", r"\$")
+
+
+def footnote(ax: Axes, sentences: Iterable[str]) -> None:
+    """Small print under the x axis, for whatever the picture cannot show."""
+    text = " ".join(filter(None, sentences))
+    if not text:
+        return
+    inches = ax.bbox.width / ax.figure.dpi
+    ax.annotate(
+        textwrap.fill(text, max(int(12 * inches), 30)),
+        (0.5, 0),
+        xycoords=ax.xaxis.label,
+        xytext=(0, -5),
+        textcoords="offset points",
+        ha="center",
+        va="top",
+        fontsize="small",
+        color="0.3",
+        gid="footnote",
+    )
+
+
+def legend(ax: Axes, handles: list[Any] | None = None, columns: int = 2) -> None:
+    """A key above the axes, where it hides nothing."""
+    handles = ax.get_legend_handles_labels()[0] if handles is None else handles
+    if not handles:
+        return
+    columns = columns if ax.bbox.width / ax.figure.dpi > 3.5 else 1
+    ax.legend(
+        handles=handles,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0.1,
+    )
