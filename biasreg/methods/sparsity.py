@@ -21,11 +21,10 @@ def warn_if_sparse(point: Batch, people: Array, unpenalisable: Collection[str] =
         model = stage.model
         if type(model) is not Logistic or label in unpenalisable or not weights.any():
             continue
-        share = float(weights[0] @ model.response / weights.sum())
-        events = (
-            min(share, 1 - share)
-            * people[np.bincount(stage.pattern, minlength=len(people)) > 0].sum()
-        )
+        # In people, not weights: weighting controls up takes no case away.
+        total = np.bincount(stage.pattern, weights[0])[stage.pattern]
+        copies = people[stage.pattern] * weights[0] / np.maximum(total, 1e-300)
+        events = min(copies @ model.response, copies @ (1 - model.response))
         if events < _FEW_EVENTS * model.basis.rank:
             warn(
                 f"There are few events for {label}: {events:.0f} for {model.basis.rank} "
