@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import math
+import pickle
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, Self
 
 import cloudpickle
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-from sklearn.metrics import accuracy_score
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from biasreg.arrays import Array
 from biasreg.biases.base import Bias, named_biases
-from biasreg.data.columns import as_binary, is_missing, read_column
+from biasreg.data.columns import as_binary, as_numbers, is_missing, read_column
 from biasreg.data.formula import response_name
 from biasreg.data.frames import Frame
 from biasreg.data.scope import callers_names, lending
@@ -22,16 +25,34 @@ from biasreg.errors import DataError, SpecificationError
 from biasreg.methods.adjust.api import adjust
 from biasreg.methods.ipwm.api import ipwm
 
+_ROLES = ("outcome_true", "exposure_true", "outcome_mis", "exposure_mis")
+_LONG = 100  # values, from which a vector is data and not a set of knots or levels
+
 
 class _Scope(dict[str, Any]):
     """The caller's functions and constants, which a clone or a worker could not otherwise see."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore_scope, (cloudpickle.dumps(dict(self)),)
+        stored = {}
+        for name, value in self.items():
+            # A column can share its name with anything of the caller's, such as an open file.
+            with suppress(TypeError, ValueError, RuntimeError, pickle.PicklingError):
+                stored[name] = cloudpickle.dumps(value)
+        return _restore_scope, (stored,)
 
 
-def _restore_scope(stored: bytes) -> _Scope:
-    return _Scope(cloudpickle.loads(stored))
+def _restore_scope(stored: Mapping[str, bytes]) -> _Scope:
+    return _Scope({name: cloudpickle.loads(value) for name, value in stored.items()})
+
+
+def _is_data(value: Any) -> bool:
+    """Frames and long vectors never take part in a formula, and must not travel with it."""
+    if callable(value):
+        return False
+    shape = getattr(value, "shape", None)
+    if isinstance(shape, tuple):
+        return hasattr(value, "columns") or math.prod(n or 0 for n in shape) >= _LONG
+    return isinstance(value, list | tuple) and len(value) >= _LONG
 
 
 class _FormulaEstimator(BaseEstimator):
@@ -50,9 +71,7 @@ class _FormulaEstimator(BaseEstimator):
             listed = getattr(self, name, None)
             for item in listed if isinstance(listed, list | tuple) else [listed]:
                 texts += item._formulas if isinstance(item, Bias) else [item]
-        found = callers_names(texts).items()
-        # Frames and long vectors never take part in a formula, and must not travel with it.
-        small = {name: v for name, v in found if callable(v) or getattr(v, "size", 0) < 100}
+        small = {name: v for name, v in callers_names(texts).items() if not _is_data(v)}
         self._scope = _Scope({**small, **self._scope})
 
     def set_params(self, **params: Any) -> Self:
@@ -74,11 +93,9 @@ class _FormulaEstimator(BaseEstimator):
             tags.classifier_tags.multi_class = False
         return tags
 
-    def _outcome_column(self, frame: Frame) -> str:
+    def _outcomes(self) -> tuple[str, str | None]:
+        """The true outcome's column, and its measured version's if that has a name of its own."""
         raise NotImplementedError
-
-    def _measured_outcome(self) -> str | None:
-        return None
 
     def _analyse(self, frame: Frame, options: dict[str, Any]) -> Any:
         raise NotImplementedError
@@ -91,7 +108,8 @@ class _FormulaEstimator(BaseEstimator):
         X : data frame
             The variables that the formulas name.
         y : array, optional
-            The outcome, by position, unless `X` has it.
+            The outcome, by position, in place of its column in `X`. Where the outcome has a
+            measured version that `X` lacks, or that `y` repeats, `y` is that version.
         sample_weight : array, optional
             Sampling weights, as `weights`.
 
@@ -102,11 +120,7 @@ class _FormulaEstimator(BaseEstimator):
         frame, options = Frame(X, "X"), self.get_params(deep=False)
         names = np.array(frame.names, object)
         if y is not None:
-            given = frame.column_or_values(_by_position(y, frame), "y")
-            # A y that repeats the measured outcome in X does not make that the truth.
-            measured = self._measured_outcome()
-            if not (measured in frame and given.equals(frame.column(str(measured)))):
-                frame.add(self._outcome_column(frame), given, "y")
+            self._add_outcome(frame, _by_position(y, frame))
         if sample_weight is not None:
             if options["weights"] is not None:
                 raise SpecificationError(
@@ -116,9 +130,40 @@ class _FormulaEstimator(BaseEstimator):
         with lending(self._scope):
             self.result_ = self._analyse(frame, options)
         self.feature_names_in_, self.n_features_in_ = names, len(names)
-        if isinstance(self, _Classifier):
-            self.classes_ = _classes(frame, self._outcome_column(frame))
+        self._describe_outcome(frame)
         return self
+
+    def _add_outcome(self, frame: Frame, y: pd.Series) -> None:
+        truth, measured = self._outcomes()
+        if truth in frame and _same(y, frame.column(truth)):
+            return
+        if measured is not None and measured not in frame:
+            frame.add(measured, y, "y")
+        # A y that repeats the measured outcome in X does not make that the truth.
+        elif measured is None or not _same(y, frame.column(measured)):
+            frame.add(truth, y, "y")
+
+    def _describe_outcome(self, frame: Frame) -> None:
+        pass
+
+    def _scored(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Array, Array]:
+        """The outcome, which rows know it, and their weights: as in the fit, unless given."""
+        check_is_fitted(self)
+        frame = Frame(X, "X")
+        if y is None:
+            y = frame.column(self._outcomes()[0], "A score without y")
+        outcome = read_column(_by_position(y, frame), "y")
+        known = ~is_missing(outcome)
+        if not known.any():
+            raise DataError("No row has a known outcome, so there is nothing to score against.")
+        options, weights = self.get_params(deep=False), np.ones(len(frame))
+        if sample_weight is not None:
+            options["weights"] = None
+            weights = _by_position(sample_weight, frame, "sample_weight").to_numpy(float)
+        for option in ("counts", "weights"):
+            if options[option] in frame:
+                weights = weights * frame.column(options[option]).to_numpy(float)
+        return outcome[known], known, weights[known]
 
     def _means(self, X: Any) -> Array:
         check_is_fitted(self)
@@ -131,21 +176,24 @@ class _FormulaEstimator(BaseEstimator):
         return np.asarray(means)
 
 
-def _by_position(values: Any, frame: Frame) -> Any:
-    """Match `y` to the rows as scikit-learn does, whatever its index."""
+def _by_position(values: Any, frame: Frame, option: str = "y") -> pd.Series:
+    """Match values to the rows as scikit-learn does, whatever their index."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
-    if isinstance(values, pd.Series) and len(values) == len(frame):
-        return values.set_axis(frame.index)
-    return values
+    if isinstance(values, pd.Series):
+        values = values.set_axis(frame.index) if len(values) == len(frame) else values.to_numpy()
+    return frame.column_or_values(values, option).set_axis(frame.index)
 
 
-def _classes(frame: Frame, outcome: str) -> Array:
+def _same(left: pd.Series, right: pd.Series) -> bool:
+    """Whether two columns hold the same values, however they spell them."""
+    return bool(pd.Series(read_column(left, "y")).equals(pd.Series(read_column(right, "y"))))
+
+
+def _spellings(series: pd.Series) -> Array:
     """The non-event and the event, as the data spell them."""
-    if outcome not in frame:
-        return np.array([0, 1])
-    series = frame.column(outcome)
-    values = as_binary(read_column(series, outcome), outcome, "the outcome of a classifier")
+    name = str(series.name or "y")
+    values = as_binary(read_column(series, name), name, "the outcome of a classifier")
     if series.dtype.kind in "iuf" or not {0, 1} <= set(values):
         return np.array([0, 1])
     return np.array([series.iloc[int(np.argmax(values == level))] for level in (0, 1)])
@@ -154,15 +202,24 @@ def _classes(frame: Frame, outcome: str) -> Array:
 class _Classifier(ClassifierMixin, _FormulaEstimator):
     classes_: Array
 
+    def _describe_outcome(self, frame: Frame) -> None:
+        names: list[Any] = []
+        with suppress(SpecificationError):  # the formula's left side is an expression
+            names = [name for name in self._outcomes() if name in frame]
+        spelled = _spellings(frame.column(names[0])) if names else np.array([0, 1])
+        # scikit-learn's metrics take the classes to be sorted, and "Yes" sorts before "no".
+        self._order = np.argsort(spelled)
+        self.classes_ = spelled[self._order]
+
     def predict_proba(self, X: Any) -> Array:
-        """The probabilities of no event and of the event: (rows, 2)."""
+        """The probability of each of `classes_`: (rows, 2)."""
         risk = self._means(X)
         if ((risk < 0) | (risk > 1)).any():
             raise DataError(
                 "The model gives some rows of X a risk outside [0, 1], as a log or identity link "
                 "can. Use the logit link, or result_.predict for the values as they are."
             )
-        return np.column_stack([1 - risk, risk])
+        return np.column_stack([1 - risk, risk])[:, self._order]
 
     def predict(self, X: Any) -> Array:
         """The likelier class of each row."""
@@ -171,15 +228,9 @@ class _Classifier(ClassifierMixin, _FormulaEstimator):
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Accuracy among the rows whose outcome is known, from `y` or from `X`."""
-        frame = Frame(X, "X")
-        given = frame.column_or_values(
-            self._outcome_column(frame) if y is None else _by_position(y, frame), "y"
-        )
-        truth = as_binary(read_column(given, "y"), "y", "the outcome")
-        known = ~is_missing(truth)
-        weights = None if sample_weight is None else np.asarray(sample_weight)[known]
-        predicted = self.predict_proba(X).argmax(axis=1)
-        return float(accuracy_score(truth[known], predicted[known], sample_weight=weights))
+        outcome, known, weights = self._scored(X, y, sample_weight)
+        truth, predicted = as_binary(outcome, "y", "the outcome"), self._means(X)[known] > 0.5
+        return float(accuracy_score(truth == 1, predicted, sample_weight=weights))
 
 
 class IPWM(_Classifier):
@@ -241,11 +292,14 @@ class IPWM(_Classifier):
     ) -> None:
         self._store(locals())
 
-    def _outcome_column(self, frame: Frame) -> str:
-        named = {getattr(self, role) for role in ("outcome_mis", "exposure_true", "exposure_mis")}
-        listed = [self.formulas] if isinstance(self.formulas, str) else self.formulas
-        responses = (response_name(formula) for formula in listed)
-        return self.outcome_true or next((name for name in responses if name not in named), "y")
+    def _outcomes(self) -> tuple[str, str | None]:
+        listed = self.formulas if isinstance(self.formulas, list | tuple) else []
+        roles = {role: getattr(self, role) for role in _ROLES}
+        rest = [name for name in map(response_name, listed) if name not in roles.values()]
+        # Roles without a name follow the order of the formulas. If the third of three measures
+        # the exposure instead, `y` is still never a copy of it.
+        roles.update(zip([role for role in _ROLES if roles[role] is None], rest, strict=False))
+        return roles["outcome_true"] or "y", roles["outcome_mis"]
 
     def _analyse(self, frame: Frame, options: dict[str, Any]) -> Any:
         return ipwm(data=frame, **options)
@@ -284,17 +338,11 @@ class _Adjusted(_FormulaEstimator):
     ) -> None:
         self._store(locals())
 
-    def _outcome_column(self, frame: Frame) -> str:
-        """The formula's response, or its measured version if that is what `X` lacks."""
-        measured = self._measured_outcome()
-        return response_name(self.formula) if measured is None or measured in frame else measured
-
-    def _measured_outcome(self) -> str | None:
-        biases = named_biases(self.biases).values()
-        found = (
-            getattr(b, "measured", None) for b in biases if b._truth == response_name(self.formula)
-        )
-        return next(found, None)
+    def _outcomes(self) -> tuple[str, str | None]:
+        truth = response_name(self.formula)
+        biases = (bias for bias in named_biases(self.biases).values() if bias._truth == truth)
+        measured = getattr(next(biases, None), "measured", None)
+        return truth, None if measured == truth else measured
 
     def _analyse(self, frame: Frame, options: dict[str, Any]) -> Any:
         if options["family"] is None:
@@ -317,7 +365,7 @@ class BiasAdjustedClassifier(_Classifier, _Adjusted):
     ----------
     result_ : RegressionResult
     classes_ : array
-        The non-event and the event, as the data spell them.
+        The non-event and the event, as the data spell them, in sorted order.
 
     Examples
     --------
@@ -359,7 +407,7 @@ class BiasAdjustedRegressor(RegressorMixin, _Adjusted):
         return self._means(X)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """R², against `y` or the outcome in `X`."""
-        frame = Frame(X, "X")
-        y = frame.column(self._outcome_column(frame)) if y is None else y
-        return float(super().score(X, y, sample_weight))
+        """R² among the rows whose outcome is known, from `y` or from `X`."""
+        outcome, known, weights = self._scored(X, y, sample_weight)
+        truth = as_numbers(outcome, "y")
+        return float(r2_score(truth, self._means(X)[known], sample_weight=weights))

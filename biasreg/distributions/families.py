@@ -18,7 +18,8 @@ def _named(family: str, **parameters: Any) -> tuple[str, tuple[float, ...]]:
     for name, value in parameters.items():
         unbounded = family == "normal" and name in ("low", "high")
         if (
-            not isinstance(value, numbers.Real)
+            isinstance(value, bool)
+            or not isinstance(value, numbers.Real)
             or math.isnan(value)
             or math.isinf(value) > unbounded
         ):
@@ -176,6 +177,7 @@ def lognormal(meanlog: float, sdlog: float) -> Prior:
     """
     text, exact = _named("lognormal", meanlog=meanlog, sdlog=sdlog)
     _require(sdlog > 0, text, "sdlog > 0")
+    _require(abs(meanlog) < 700, text, "the mean of the logarithm, not of the ratio")
     return Prior(text, stats.lognorm(sdlog, scale=np.exp(meanlog)), exact=exact)
 
 
@@ -310,6 +312,7 @@ def from_limits(
     natural = {"lognormal": (0, np.inf), **dict.fromkeys(("beta", *bounded[1:]), (0, 1))}
     least, most = natural.get(family, (-np.inf, np.inf))
     least, most = least if low is None else low, most if high is None else high
+    _require(all(isinstance(v, numbers.Real) for v in (least, most)), text, "numbers as bounds")
     _require(least < lower and upper < most, text, f"limits strictly between {least} and {most}")
     tails = np.array([1 - level, 1 + level]) / 2
     limits = np.array([lower, upper], float)

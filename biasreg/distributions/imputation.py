@@ -23,14 +23,22 @@ def _first_two(sensitivity: Any, specificity: Any, prevalence: Any) -> tuple[Any
     return intercept, special.logit(sensitivity) + special.logit(specificity)
 
 
-def _checked(rates: Mapping[str, Any], odds_ratios: Mapping[str, Any] | None) -> tuple[Any, Any]:
-    return (
-        [checked(value, name, INNER_PROBABILITY) for name, value in rates.items()],
-        {
-            term: checked(v, f"odds_ratios[{term}]", RATIO)
-            for term, v in (odds_ratios or {}).items()
-        },
-    )
+def _checked(given: Mapping[str, Any], odds_ratios: Any, measured: Any) -> tuple[Any, Any]:
+    rates = [checked(value, name, INNER_PROBABILITY) for name, value in given.items()]
+    if sum(rate.median() if isinstance(rate, Prior) else rate for rate in rates[:2]) <= 1:
+        raise SpecificationError(
+            "sensitivity + specificity must exceed 1: otherwise the measurement is no better than "
+            "chance. Check that neither is an error rate."
+        )
+    if not isinstance(measured, str) or measured == "Intercept":
+        raise SpecificationError(f"measured must be a column's name, not {measured!r}.")
+    ratios = {} if odds_ratios is None else odds_ratios
+    if not hasattr(ratios, "items") or measured in ratios or "Intercept" in ratios:
+        raise SpecificationError(
+            'odds_ratios must be a dict for the other terms, as {"Y": 2.0}: the coefficients of '
+            f"'Intercept' and {measured!r} follow from the error rates."
+        )
+    return rates, {term: checked(v, f"odds_ratios[{term}]", RATIO) for term, v in ratios.items()}
 
 
 def imputation_coefficients(
@@ -70,11 +78,9 @@ def imputation_coefficients(
     {'Intercept': -1.9, 'X': 3.58, 'Y': 1.94}
     """
     given = {"sensitivity": sensitivity, "specificity": specificity, "prevalence": prevalence}
-    rates, ratios = _checked(given, odds_ratios)
+    rates, ratios = _checked(given, odds_ratios, measured)
     if any(isinstance(value, Prior) for value in [*rates, *ratios.values()]):
         raise SpecificationError("imputation_coefficients takes numbers: use imputation_priors.")
-    if sensitivity + specificity <= 1:
-        raise SpecificationError("sensitivity + specificity must exceed 1: check both.")
     intercept, slope = _first_two(*rates)
     others = {term: float(np.log(value)) for term, value in ratios.items()}
     return {"Intercept": float(intercept), measured: float(slope), **others}
@@ -118,7 +124,7 @@ def imputation_priors(
     (3.63, 0.58)
     """
     given = {"sensitivity": sensitivity, "specificity": specificity, "prevalence": prevalence}
-    rates, ratios = _checked(given, odds_ratios)
+    rates, ratios = _checked(given, odds_ratios, measured)
     if any(getattr(value, "copula", None) for value in [*rates, *ratios.values()]):
         raise SpecificationError("imputation_priors takes independent priors, not correlated ones.")
     grid = stats.qmc.Sobol(3, scramble=False).random(_POINTS).T + 0.5 / _POINTS

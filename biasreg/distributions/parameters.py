@@ -37,6 +37,15 @@ RATE = Range(0, np.inf, "a rate of 0 or more")
 REAL = Range(-np.inf, np.inf, "a finite number")
 
 
+def _on_open_end(low: float, high: float, allowed: Range) -> bool:
+    return (allowed.open_low and low == allowed.low) or (allowed.open_high and high == allowed.high)
+
+
+def _all_digits(number: float) -> str:
+    """So that a value just past a bound is not shown as the bound."""
+    return repr(number).removesuffix(".0")
+
+
 def checked(value: Any, name: str, allowed: Range) -> float | Prior:
     """A number in its range, or a prior that cannot leave it."""
     prior = as_prior(value, name)
@@ -44,7 +53,7 @@ def checked(value: Any, name: str, allowed: Range) -> float | Prior:
         low, high = prior.support()
         # An end given as low + width can be off by a rounding error.
         inside = low >= allowed.low - 1e-12 and high <= allowed.high + 1e-12
-        if not inside or (prior.discrete and allowed.open_low and low == allowed.low):
+        if not inside or (prior.discrete and _on_open_end(low, high, allowed)):
             raise SpecificationError(
                 f"{name} must be {allowed.words}, but its prior {prior} ranges from {low:g} to "
                 f"{high:g}. Use a prior that stays inside, such as priors.beta, priors.lognormal "
@@ -55,9 +64,11 @@ def checked(value: Any, name: str, allowed: Range) -> float | Prior:
         raise SpecificationError(f"{name} must be {allowed.words}, or a prior, not {value!r}.")
     number = float(value)
     if not allowed.holds(number):
-        percent = allowed.high == 1 and 1 < number <= 100
+        percent = allowed.high == 1 and 1.5 < number <= 100
         hint = f" For {number:g}% write {number / 100:g}." if percent else ""
-        raise SpecificationError(f"{name} must be {allowed.words}, not {number:g}.{hint}")
+        raise SpecificationError(
+            f"{name} must be {allowed.words}, not {_all_digits(number)}.{hint}"
+        )
     return number
 
 
@@ -73,6 +84,8 @@ class Parameters:
     rows: list[tuple[list[str], Dirichlet]] = field(default_factory=list)
     # Parameters of which the sum must exceed 1, as for a sensitivity and its specificity.
     pairs: list[tuple[str, str]] = field(default_factory=list)
+    # Priors that `fixing` replaced. They are still drawn, so that the others' draws do not change.
+    replaced: dict[str, float | Prior | Dirichlet] = field(default_factory=dict)
 
     def add(self, name: str, value: Any, allowed: Range) -> str:
         self.given[name], self.ranges[name] = checked(value, name, allowed), allowed
@@ -91,7 +104,8 @@ class Parameters:
         return [name for name, value in self.given.items() if not isinstance(value, float)]
 
     def fixing(self, values: dict[str, float]) -> Parameters:
-        return replace(self, given={**self.given, **values})
+        replaced = {**{name: self.given[name] for name in values}, **self.replaced}
+        return replace(self, given={**self.given, **values}, replaced=replaced)
 
     def centre(self) -> Values:
         """Each parameter's value, or the median of its prior (the mean, for a matrix row)."""
@@ -105,9 +119,9 @@ class Parameters:
 
     def draw(self, size: int, rng: np.random.Generator) -> Values:
         """`size` draws of each uncertain parameter; the others keep their one value."""
-        values = self.centre()
+        values: Values = {}
         tied: dict[Copula, dict[int, list[tuple[str, Prior]]]] = {}
-        for name, prior in self.given.items():
+        for name, prior in {**self.given, **self.replaced}.items():
             if isinstance(prior, Prior) and prior.copula is not None:
                 tied.setdefault(prior.copula, defaultdict(list))[prior.member].append((name, prior))
             elif isinstance(prior, Prior):
@@ -120,7 +134,7 @@ class Parameters:
             if (allowed := self.ranges[name]) is not None:  # rounding can touch an open end
                 low = np.nextafter(allowed.low, np.inf) if allowed.open_low else allowed.low
                 values[name] = np.clip(values[name], low, allowed.high)
-        return values
+        return {**self.centre(), **{name: values[name] for name in self.uncertain}}
 
     def admissible(self, values: Values) -> Array:
         """Which draws describe a measurement that is better than chance."""

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import integrate, special, stats
 from scipy.interpolate import CubicSpline
 
 from biasreg.arrays import Array
@@ -32,7 +33,7 @@ class Prior:
     bounds: tuple[float, float] | None = None
     copula: Copula | None = None
     member: int = 0
-    exact: tuple[float, ...] = ()  # the parameters, of which `text` shows only a few digits
+    exact: tuple[float, ...] = ()  # parameters or quantiles: `text` shows only a few digits
 
     def __repr__(self) -> str:
         return self.text
@@ -69,14 +70,20 @@ class Prior:
     def median(self) -> float:
         return float(self.ppf(0.5))
 
+    def _expectation(self, function: Callable[[Array], Array]) -> float:
+        """Integrated over normal scores, so that no prior is too narrow to be found."""
+        scores = np.linspace(-8, 8, 16_001)
+        values = function(self.ppf(special.ndtr(scores)))
+        return float(integrate.trapezoid(values * stats.norm.pdf(scores), scores))
+
     def mean(self) -> float:
-        return float(self.base.mean() if self.bounds is None else self.base.expect(self._forward))
+        return float(self.base.mean()) if self.bounds is None else self._expectation(lambda x: x)
 
     def std(self) -> float:
         if self.bounds is None:
             return float(self.base.std())
         mean = self.mean()
-        return float(np.sqrt(self.base.expect(lambda x: (self._forward(x) - mean) ** 2)))
+        return float(np.sqrt(self._expectation(lambda x: (x - mean) ** 2)))
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
         return float(self.ppf((1 - confidence) / 2)), float(self.ppf((1 + confidence) / 2))
@@ -132,18 +139,46 @@ class Dirichlet:
         return np.array(self.alpha) / sum(self.alpha)
 
 
+class _RandomVariable(stats.rv_continuous):
+    """One of SciPy's newer objects, such as `stats.Normal(mu=0, sigma=1)`, in the classic form."""
+
+    def __init__(self, variable: Any) -> None:
+        self.variable = variable
+        low, high = variable.support()
+        super().__init__(a=float(low), b=float(high), name=type(variable).__name__)
+
+    def _ppf(self, q: Any) -> Any:
+        return self.variable.icdf(q)
+
+    def _cdf(self, x: Any) -> Any:
+        return self.variable.cdf(x)
+
+    def _pdf(self, x: Any) -> Any:
+        return self.variable.pdf(x)
+
+
+def _scipy_text(value: Any, family: Any) -> str:
+    if isinstance(family, stats.rv_histogram) or hasattr(family, "xk"):
+        low, high = value.support()
+        kind = "rv_discrete" if hasattr(family, "xk") else "rv_histogram"
+        return f"scipy.stats.{kind}(from {low:g} to {high:g}, median {value.median():g})"
+    args, kwds = getattr(value, "args", ()), getattr(value, "kwds", {})
+    shown = [*map(str, args), *(f"{key}={item}" for key, item in kwds.items())]
+    return f"scipy.stats.{family.name}({', '.join(shown)})"
+
+
 def as_prior(value: Any, name: str) -> Prior | None:
     """The value as a `Prior`, or None if it is no distribution."""
     if isinstance(value, Prior):
         return value
     family = getattr(value, "dist", value)
-    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+    newer = type(value).__module__.startswith("scipy.stats") and hasattr(value, "icdf")
+    if not newer and not isinstance(family, stats.rv_continuous | stats.rv_discrete):
         return None
-    if family is value and family.numargs:
+    if not newer and family is value and family.numargs:
         raise SpecificationError(f"{name} needs a frozen distribution, as in stats.beta(90, 10).")
-    args, kwds = getattr(value, "args", ()), getattr(value, "kwds", {})
-    shown = [*map(str, args), *(f"{key}={item}" for key, item in kwds.items())]
-    prior = Prior(f"scipy.stats.{family.name}({', '.join(shown)})", value)
+    text = f"scipy.stats.{value}" if newer else _scipy_text(value, family)
     if np.ndim(value.support()[0]) or np.isnan(value.support()).any():
-        raise SpecificationError(f"{name} has the prior {prior}, whose parameters are not valid.")
-    return prior
+        raise SpecificationError(f"{name} has the prior {text}, whose parameters are not valid.")
+    base = _RandomVariable(value) if newer else value
+    return Prior(text, base, exact=tuple(base.ppf(np.linspace(0.01, 0.99, 25)).tolist()))

@@ -19,6 +19,12 @@ from biasreg.uncertainty.options import Options
 class _Stepwise(Protocol):
     def stepwise(self, options: Options, draws: Values) -> pd.DataFrame: ...
 
+    def expanded(self) -> pd.DataFrame: ...
+
+
+def _cell(count: float) -> str:
+    return f"{count:.2g}" if 0 < count < 1 else f"{count:,.1f}"
+
 
 class TableResult(RiskResult):
     """A table's corrected measure of association. It has every member of `Result`.
@@ -67,13 +73,24 @@ class TableResult(RiskResult):
     def naive(self) -> RiskResult:
         return self._unadjusted(self._stages.to_numpy()[0, :1], self._rerun.analysis)
 
+    def expanded(self) -> pd.DataFrame:
+        """The corrected table as weighted rows, on which an ordinary GLM gives `params`.
+
+        That GLM's standard errors are wrong. With priors the cells are those at their medians.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `outcome`, `exposure`, `_row` (the cell's position), `_weight` and `_offset`. For
+            person-time there are two rows: `outcome` counts cases, and `_offset` holds log time.
+        """
+        return self._table.expanded()
+
     def _conventional(self) -> Inference:
         return self.naive._inference
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
-        cells = self.table.map("{:,.1f}".format).rename(
-            columns=lambda name: name.replace("osed_", ". ")
-        )
+        cells = self.table.map(_cell).rename(columns=lambda name: name.replace("osed_", ". "))
         estimates = np.exp(self.steps) if self._is_log_ratio[0] else self.steps
         cells[self._ratio_names()[0]] = estimates.iloc[:, 0].map(number)
         return [*super()._tables(), ("Step by step", cells)]

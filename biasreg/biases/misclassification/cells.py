@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from decimal import ROUND_DOWN, Context
 
 import numpy as np
 
@@ -11,15 +12,20 @@ from biasreg.biases.cells import VARIABLES, Cells, TableStep, cell_values, level
 from biasreg.biases.misclassification.steps import impossible_rates
 from biasreg.solver.batch import Batch
 
-_ROUNDING = 1e-13  # of a margin; a corrected cell smaller than this is 0
+_ROUNDING = 1e-13  # of a count; a difference smaller than this is 0
+_LAST_DIGIT = 2e-16  # of a rate near 1, and so of its complement
 
 
-def _held(true: Array, margin: Array, batch: Batch) -> tuple[Array, Array]:
-    """Corrected counts held at 0, and which were negative."""
-    noise = _ROUNDING * margin
+def _held(true: Array, noise: Array, batch: Batch) -> tuple[Array, Array]:
+    """Corrected counts held at 0, and which were negative by more than rounding noise."""
     negative = true < -noise
     batch.truncated |= negative.reshape(-1, negative.shape[-1]).any(axis=0)
     return np.where(true > noise, true, 0.0), negative
+
+
+def _rounded_down(value: float) -> float:
+    """To four digits, so that a limit which a message offers is itself allowed."""
+    return float(Context(4, ROUND_DOWN).create_decimal(f"{value:.14g}"))
 
 
 @dataclass(frozen=True)
@@ -37,8 +43,11 @@ class BinaryCells(TableStep):
     def apply(self, cells: Cells, batch: Batch) -> Cells:
         measured = levels_first(cells.counts, self.variable)
         (sensitivity, specificity), margin = self._rates(batch), measured[0] + measured[1]
-        one = (measured[1] - (1 - specificity) * margin) / (sensitivity + specificity - 1)
-        true, negative = _held(np.stack([margin - one, one]), margin, batch)
+        # One subtraction per level, so that a small cell beside a huge one keeps its digits.
+        stray = 1 - np.stack(np.broadcast_arrays(sensitivity, specificity))
+        noise = _ROUNDING * measured + _LAST_DIGIT * (stray > 0) * margin
+        true, negative = _held(measured - stray * margin, noise, batch)
+        true /= sensitivity + specificity - 1
         batch.note(f"{self.name}.impossible", negative[0] | negative[1])
         batch.note(f"{self.name}.measured", measured)
         return replace(cells, counts=levels_first(np.minimum(true, margin), self.variable))
@@ -72,17 +81,20 @@ class CasesInTime(TableStep):
         time, cases = cells.counts
         sensitivity = cell_values(batch.values, self.sensitivity)[0]
         false = cell_values(batch.values, self.false_positive_rate)[0] * time
-        true, negative = _held((cases - false) / sensitivity, cases, batch)
+        true, negative = _held(cases - false, _ROUNDING * cases, batch)
         if batch.findings is not None:
-            batch.note(f"{self.name}.impossible", np.where(negative, cases / time, np.nan))
-        return replace(cells, counts=np.stack(np.broadcast_arrays(time, true)))
+            batch.note(f"{self.name}.impossible", negative)
+            batch.note(f"{self.name}.measured", cases / time)
+        return replace(cells, counts=np.stack(np.broadcast_arrays(time, true / sensitivity)))
 
     def truncation(self, batch: Batch) -> str:
-        observed = (batch.findings or {})[f"{self.name}.impossible"][:, 0]
-        for level in np.flatnonzero(~np.isnan(observed)):
+        findings, shared = batch.findings or {}, len(set(self.false_positive_rate)) == 1
+        observed = findings[f"{self.name}.measured"][:, 0]
+        for level in np.flatnonzero(findings[f"{self.name}.impossible"]):
+            most = np.nanmin(observed) if shared else observed[level]
             return (
                 f"{self.false_positive_rate[level]} is impossible in the stratum exposure={level}: "
                 "the corrected number of cases is negative. The data allow a false_positive_rate "
-                f"from 0 to {observed[level]:.4g}, the observed rate."
+                f"from 0 to {_rounded_down(most):.4g}, the {'lower ' * shared}observed rate."
             )
         return ""

@@ -52,24 +52,30 @@ def evalue(
     {'estimate': 7.26, 'limit': 3.0}
     """
     measure, rare = choice(measure, "measure", _MEASURES), flag(rare, "rare")
+    # A result without an interval has NaN for its limits.
+    lower, upper = (None if isinstance(v, float) and np.isnan(v) else v for v in (lower, upper))
     given = {"estimate": estimate, "lower": lower, "upper": upper}
     for name, value in given.items():
         if name == "estimate":
             valid = isinstance(value, numbers.Real) and 0 < float(value) < np.inf
         else:
             valid = value is None or (isinstance(value, numbers.Real) and float(value) >= 0)
-        if not valid:
-            raise SpecificationError(f"{name} must be a positive ratio, not {value!r} or a log.")
+        if not valid or isinstance(value, bool):
+            shown = value if isinstance(value, numbers.Real) else f"a {type(value).__name__}"
+            raise SpecificationError(
+                f"{name} must be a ratio above 0 (not its logarithm), not {shown}. A result gives "
+                "its ratios with to_frame(exponentiate=True)."
+            )
     if (lower is not None and lower > estimate) or (upper is not None and upper < estimate):
         raise SpecificationError(f"The limits must hold the estimate, but they are {given}.")
 
     def strength(ratio: float) -> float:
+        ratio = max(ratio, 1 / ratio)
         if measure == "odds_ratio" and not rare:
             ratio = np.sqrt(ratio)
         elif measure == "hazard_ratio" and not rare:
-            ratio = (1 - 0.5 ** np.sqrt(ratio)) / (1 - 0.5 ** np.sqrt(1 / ratio))
-        ratio = max(ratio, 1 / ratio)
-        return float(ratio + np.sqrt(ratio * (ratio - 1)))
+            ratio = np.expm1(np.log(0.5) * ratio**0.5) / np.expm1(np.log(0.5) * ratio**-0.5)
+        return float(ratio + np.sqrt(ratio) * np.sqrt(ratio - 1))
 
     near = lower if estimate > 1 else upper
     if estimate == 1 or (near is not None and (near - 1) * (estimate - 1) <= 0):

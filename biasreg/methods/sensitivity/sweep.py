@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import numbers
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,7 +15,7 @@ from scipy.special import ndtri
 from biasreg.arrays import Array
 from biasreg.data import limits
 from biasreg.distributions.parameters import Parameters, Values, checked, some
-from biasreg.errors import BiasregError, SpecificationError, silencing_warnings, suggestion
+from biasreg.errors import BiasregError, SpecificationError, silencing_warnings, suggestion, warn
 from biasreg.results.base import Rerun, Result
 from biasreg.solver.model import spread
 from biasreg.uncertainty.analysis import Job
@@ -22,6 +23,9 @@ from biasreg.uncertainty.draws import draws_per_block, influence_each
 from biasreg.uncertainty.engine import fits_needed, infer
 from biasreg.uncertainty.sandwich import covariance
 from biasreg.uncertainty.workers import map_blocks
+
+_CONFLICT = 0.1  # share of impossible draws that is worth a warning
+MOST_DRAWS = 0.5  # share of them past which a point counts as impossible
 
 
 def sweep(fit: Result, grid: Mapping[str, Any], *, exponentiate: bool = False) -> pd.DataFrame:
@@ -45,7 +49,8 @@ def sweep(fit: Result, grid: Mapping[str, Any], *, exponentiate: bool = False) -
     pandas.DataFrame
         The grid's columns, `term`, `estimate`, `conf_low`, `conf_high` and `impossible`: whether
         the data contradict those values (with priors, in most draws). Such a point has the
-        truncated estimate if the analysis truncates, and otherwise NaN.
+        estimate that the analysis would give there: truncated, or from the draws that are left.
+        Where there is none it has NaN, or ±inf if it diverges.
 
     Examples
     --------
@@ -67,7 +72,9 @@ def sweep(fit: Result, grid: Mapping[str, Any], *, exponentiate: bool = False) -
     check_size(rerun, list(axes), size)
     mesh = np.meshgrid(*axes.values(), indexing="ij")
     points = {name: values.ravel() for name, values in zip(axes, mesh, strict=True)}
-    found, impossible = evaluate(rerun, points)
+    found, shares = evaluate(rerun, points)
+    impossible = shares > MOST_DRAWS
+    warn_of_conflict(shares[~impossible], "at points that are not marked impossible")
     terms = fit._ratio_names() if exponentiate else rerun.analysis.names
     if exponentiate:
         with np.errstate(over="ignore"):
@@ -79,6 +86,14 @@ def sweep(fit: Result, grid: Mapping[str, Any], *, exponentiate: bool = False) -
     ratios = [term for term, log in zip(terms, fit._is_log_ratio, strict=True) if log]
     frame.attrs = {"ratio_terms": ratios, "exponentiated": bool(exponentiate)}
     return frame
+
+
+def warn_of_conflict(shares: Array, where: str) -> None:
+    if (shares > _CONFLICT).any():
+        warn(
+            f"The priors conflict with the data {where}: up to {shares.max():.0%} of the draws are "
+            "impossible, so the result there does not reflect the priors as stated."
+        )
 
 
 def rerun_of(fit: Any) -> Rerun:
@@ -99,10 +114,12 @@ def grid_values(parameters: Parameters, name: str, values: Any) -> Array:
         raise SpecificationError(
             f"{name} is part of a row that sums to 1, so it cannot vary alone."
         )
-    numbers = [checked(value, name, allowed) for value in np.ravel(values).tolist()]
-    if not numbers or not all(isinstance(number, float) for number in numbers):
-        raise SpecificationError(f"{name} needs one or more numbers in the grid.")
-    return np.array(numbers)
+    listed = np.array(values, object).ravel().tolist()
+    if not listed or not all(isinstance(value, numbers.Real) for value in listed):
+        raise SpecificationError(f"{name} needs a list of one or more numbers, not {values!r}.")
+    # np.arange(0.8, 1.01, 0.05) ends a rounding error above 1.
+    listed = [allowed.high if 0 < value - allowed.high < 1e-12 else value for value in listed]
+    return np.array([checked(value, name, allowed) for value in listed])
 
 
 def _fixed_at(rerun: Rerun, values: Mapping[str, float]) -> Rerun:
@@ -123,7 +140,7 @@ def check_size(rerun: Rerun, names: list[str], size: int) -> None:
 
 
 def evaluate(rerun: Rerun, points: Values) -> tuple[Array, Array]:
-    """Estimates and limits, (points, k, 3), and which points are impossible."""
+    """Estimates and limits, (points, k, 3), and each point's share of impossible draws."""
     analysis, options = rerun.analysis, rerun.options
     size = len(next(iter(points.values())))
     job = Job(analysis, {}, analysis.parameters.centre(), options)
@@ -133,6 +150,7 @@ def evaluate(rerun: Rerun, points: Values) -> tuple[Array, Array]:
         job = replace(job, options=replace(options, interval=None))
     parts = map_blocks(_block, job, size, draws_per_block(job), "grid")
     found, impossible = (np.concatenate([part[k] for part in parts]) for k in (0, 1))
+    shares = impossible.astype(float)
     if uncertain or options.interval in ("bootstrap", "bca") or analysis.impute:
         pending = (
             np.arange(size) if uncertain else np.flatnonzero(np.isfinite(found[..., 0]).all(axis=1))
@@ -143,13 +161,17 @@ def evaluate(rerun: Rerun, points: Values) -> tuple[Array, Array]:
                 with silencing_warnings():
                     inference = infer(fixed.analysis, fixed.options)[0]
             except BiasregError:
-                continue  # the batch has already said whether it is impossible or infinite
+                # The batch has said whether the point is impossible or infinite. With priors its
+                # finite values are those at their medians, which are no estimates.
+                if uncertain:
+                    found[k][np.isfinite(found[k])] = np.nan
+                continue
             found[k] = np.column_stack([inference.estimate, inference.limits()])
             if inference.kept is not None:
-                impossible[k] = (~inference.kept).sum() + inference.n_truncated > options.ndraws / 2
+                shares[k] = ((~inference.kept).sum() + inference.n_truncated) / options.ndraws
     elif options.interval == "conventional":
         found[..., 1:] = _normal_limits(job, found[..., 0], analysis.unadjusted_covariance()[None])
-    return found, impossible
+    return found, shares
 
 
 def _block(job: Job, block: range) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,10 +11,18 @@ from scipy.optimize import brentq
 
 from biasreg.arrays import Array
 from biasreg.errors import SpecificationError, suggestion
-from biasreg.methods.sensitivity.sweep import check_size, evaluate, grid_values, rerun_of
+from biasreg.methods.sensitivity.sweep import (
+    MOST_DRAWS,
+    check_size,
+    evaluate,
+    grid_values,
+    rerun_of,
+    warn_of_conflict,
+)
 from biasreg.results.base import Result
 
 _SCAN = 33
+_WIDE = 30  # the ratio of the bounds past which an even scan is too coarse at the low end
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,8 +77,8 @@ class TippingPoint:
 def tipping_point(fit: Result, parameter: str, term: str, bounds: Sequence[float]) -> TippingPoint:
     """Find the value of one bias parameter at which an estimate, or its interval, is null.
 
-    The bounds are scanned at 33 points and each crossing is refined. Values that the data
-    contradict are left out.
+    The bounds are scanned at 33 points, on the log scale too if they are far apart, and each
+    crossing is refined. Values that the data contradict are left out.
 
     Parameters
     ----------
@@ -105,35 +114,42 @@ def tipping_point(fit: Result, parameter: str, term: str, bounds: Sequence[float
         raise SpecificationError(
             f"{term!r} is no contrast in this result. {suggestion(term, contrasts)}"
         )
-    check_size(rerun, [parameter], 2 * _SCAN)
+    check_size(rerun, [parameter], 3 * _SCAN)
 
     def at(values: Array) -> Array:
         """The estimate and its limits, (values, 3); NaN where the data contradict the value."""
-        found, impossible = evaluate(rerun, {parameter: values})
-        return np.where(impossible[:, None], np.nan, found[:, names.index(term)])
+        found, shares = evaluate(rerun, {parameter: values})
+        return np.where(shares[:, None] > MOST_DRAWS, np.nan, found[:, names.index(term)])
 
-    scan, found = _scan(at, ends)
-    possible = scan[~np.isnan(found[:, 0])]
     own = parameters.centre()[parameter][0]
+    scan, found = _scan(at, ends, own)
+    possible = scan[~np.isnan(found[:, 0])]
 
     def nearest(*columns: int) -> float | None:
         roots = [root for column in columns for root in _roots(at, scan, found, column)]
         return min(roots, key=lambda root: abs(root - own), default=None)
 
+    estimate, interval = nearest(0), nearest(1, 2)
+    if roots := [root for root in (estimate, interval) if root is not None]:
+        warn_of_conflict(evaluate(rerun, {parameter: np.array(roots)})[1], "at the tipping point")
     limited = found[~np.isnan(found).any(axis=1)]
     return TippingPoint(
         parameter,
         term,
-        nearest(0),
-        nearest(1, 2),
+        estimate,
+        interval,
         (float(possible[0]), float(possible[-1])) if len(possible) else None,
         bool(((limited[:, 1] <= 0) & (limited[:, 2] >= 0)).all()) if len(limited) else None,
     )
 
 
-def _scan(at: Callable[[Array], Array], ends: Array) -> tuple[Array, Array]:
+def _scan(at: Callable[[Array], Array], ends: Array, own: float) -> tuple[Array, Array]:
     """An even grid, made finer next to impossible values, where estimates move fastest."""
     scan = np.linspace(ends[0], ends[1], _SCAN)
+    if 0 < _WIDE * ends[0] < ends[1]:
+        scan = np.union1d(scan, np.geomspace(ends[0], ends[1], _SCAN)[1:-1])
+    # The data may allow only a sliver around the analysis's own value.
+    scan = np.union1d(scan, [np.clip(own, *ends)])
     found = at(scan)
     for _ in range(12):
         edges = np.flatnonzero(np.diff(np.isnan(found[:, 0])))
@@ -152,7 +168,10 @@ def _roots(at: Callable[[Array], Array], scan: Array, found: Array, column: int)
     for k in np.flatnonzero(side[:-1] * side[1:] < 0):
         ends = [bounded(value) for value in scan[k : k + 2]]
         if ends[0] * ends[1] < 0:
-            roots.append(brentq(bounded, scan[k], scan[k + 1], xtol=1e-10 * np.ptp(scan)))
-        else:  # the root is a grid point, to within rounding
+            # SciPy stops at a NaN: the sign changes across impossible values, not at a root.
+            with suppress(ValueError):
+                low, high = scan[k : k + 2]
+                roots.append(brentq(bounded, low, high, xtol=1e-9 * (high - low)))
+        elif not np.isnan(ends).any():  # the root is a grid point, to within rounding
             roots.append(float(scan[k + int(np.argmin(np.abs(ends)))]))
     return roots

@@ -14,7 +14,7 @@ from biasreg.arrays import Array
 from biasreg.biases.base import Bias
 from biasreg.biases.cells import Cells, TableStudy
 from biasreg.distributions.parameters import Values
-from biasreg.methods.table.tables import PersonTime, TwoByTwo
+from biasreg.methods.table.tables import PersonTime, TwoByTwo, empty_cells
 from biasreg.solver.batch import Batch, Stage
 from biasreg.solver.means import Totals
 from biasreg.solver.model import spread
@@ -47,6 +47,9 @@ class _PoissonCases(Units):
 
     def centre(self, values: Array) -> Array:
         return values
+
+    def check(self) -> None:
+        """A Poisson count shows its own variance, however small it is."""
 
 
 def _units(cells: Array, person_time: bool) -> Units:
@@ -102,6 +105,11 @@ class TableAnalysis(Analysis):
         return " ".join(filter(None, (step.truncation(batch) for step in self.steps.values())))
 
     def why_infinite(self, batch: Batch) -> str:
+        if empty := empty_cells(self.table):
+            return (
+                f"The table has no {empty[0]}, and no continuity correction is added. "
+                + ("" if self.study.person_time else 'Try measure="risk_difference".')
+            ).strip()
         return "A cell of the corrected table is 0. Try another measure, or other bias parameters."
 
     def stepwise(self, options: Options, draws: Values) -> pd.DataFrame:
@@ -109,6 +117,19 @@ class TableAnalysis(Analysis):
         columns = [*self.names, *(field.name for field in fields(self.table))]
         medians = systematic_medians(_Stepwise(self), options, draws)
         return pd.DataFrame(medians.reshape(-1, len(columns)), ["observed", *self.steps], columns)
+
+    def expanded(self) -> pd.DataFrame:
+        """The corrected table as weighted rows, at the priors' medians."""
+        with np.errstate(all="ignore"):
+            *_, cells = self.stages(Batch(self.units.totals[None], self.parameters.centre()))
+        exposure, counts = np.array([1, 0, 1, 0]), cells.counts.ravel()[::-1]
+        offset = exposure * np.ravel(cells.confounding)[0]
+        rows = {"outcome": [1, 1, 0, 0], "exposure": exposure, "_row": range(4), "_weight": counts}
+        frame = pd.DataFrame({**rows, "_offset": offset})
+        if not self.study.person_time:
+            return frame
+        offset = offset[:2] + np.log(counts[2:])
+        return frame[:2].assign(outcome=counts[:2], _weight=1.0, _offset=offset)
 
 
 class _Stepwise(TableAnalysis):

@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import astuple
 from typing import Any
-
-import numpy as np
 
 from biasreg.biases.base import Bias, named_biases
 from biasreg.biases.cells import VARIABLES
 from biasreg.errors import DataError, SpecificationError, recording_warnings
 from biasreg.methods.adjust.order import check_order
 from biasreg.methods.table.analysis import LINKS, TableAnalysis
+from biasreg.methods.table.review import limit_differences, refuse_empty_margin, review
 from biasreg.methods.table.tables import PersonTime, TwoByTwo
-from biasreg.results.base import Report, Rerun
+from biasreg.results.base import Rerun
 from biasreg.results.table import TableResult
-from biasreg.solver.batch import Batch
 from biasreg.uncertainty.engine import infer
 from biasreg.uncertainty.options import Options, choice
 
@@ -74,10 +71,10 @@ def adjust_table(
     with recording_warnings() as warnings:
         analysis = TableAnalysis(table, named, measure, impossible)
         check_order({name: bias._needs(VARIABLES) for name, bias in named.items()}, VARIABLES)
+        limit_differences(analysis, named)
         inference, point = infer(analysis, options)
-    return TableResult(
-        inference, _report(analysis, point, warnings), Rerun(analysis, options), analysis
-    )
+        report = review(analysis, named, point, warnings)
+    return TableResult(inference, report, Rerun(analysis, options), analysis)
 
 
 def _measure(table: Any, measure: Any) -> str:
@@ -86,8 +83,7 @@ def _measure(table: Any, measure: Any) -> str:
             f"table must be a br.TwoByTwo or a br.PersonTime, not {type(table).__name__}: they "
             "name the cells, so that none is mistaken for another."
         )
-    if not table.exposed_cases + table.unexposed_cases:
-        raise DataError("The table has no cases, so no association can be estimated.")
+    refuse_empty_margin(table)
     person_time = isinstance(table, PersonTime)
     if measure is None:
         return "rate_ratio" if person_time else "odds_ratio"
@@ -98,22 +94,3 @@ def _measure(table: Any, measure: Any) -> str:
             "rate_ratio, and counts of people the other measures."
         )
     return str(measure)
-
-
-def _report(analysis: TableAnalysis, point: Batch, warnings: list[str]) -> Report:
-    study, cells = analysis.study, astuple(analysis.table)
-    people = np.array(cells[:2] if study.person_time else cells, float)
-    with np.errstate(all="ignore"):
-        *_, corrected = analysis.stages(Batch(point.totals, point.values))
-        weights = np.nan_to_num(corrected.counts.ravel()[::-1][: len(people)] / people, posinf=0.0)
-    return Report(
-        "Bias-adjusted summary table",
-        int(people.sum()),
-        analysis.parameters,
-        facts=[("Biases", ", then ".join(analysis.steps) or "none")],
-        counted="Cases" if study.person_time else "People",
-        assumptions=study.notes.assumptions,
-        caveats=study.notes.caveats,
-        warnings=warnings,
-        weights=(weights, people),
-    )

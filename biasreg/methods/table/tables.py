@@ -11,6 +11,8 @@ import pandas as pd
 
 from biasreg.errors import DataError
 
+_MOST = 1e13  # past this, one person is lost in rounding, and the jackknife with them
+
 
 def _check_cells(table: Any) -> None:
     for field in fields(table):
@@ -18,8 +20,10 @@ def _check_cells(table: Any) -> None:
         number = isinstance(value, numbers.Real) and not isinstance(value, bool)
         if time and not (number and 0 < value < np.inf):
             raise DataError(f"{field.name} must be a positive amount of time, not {value!r}.")
-        if not time and not (number and 0 <= value < 2**51 and float(value).is_integer()):
+        if not time and not (number and value >= 0 and float(value).is_integer()):
             raise DataError(f"{field.name} must be a whole number of people, not {value!r}.")
+        if not time and value > _MOST:
+            raise DataError(f"{field.name} is {value:.3g}, but a cell can hold at most {_MOST:g}.")
         object.__setattr__(table, field.name, float(value) if time else int(value))
 
 
@@ -82,3 +86,7 @@ class PersonTime:
 
     def __post_init__(self) -> None:
         _check_cells(self)
+
+
+def empty_cells(table: TwoByTwo | PersonTime) -> list[str]:
+    return [name.replace("_", " ") for name, count in vars(table).items() if not count]
