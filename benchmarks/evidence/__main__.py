@@ -1,0 +1,58 @@
+"""Run a simulation study, and print its tables for docs/evidence.md.
+
+Finished samples are kept in benchmarks/progress/, so a stopped run resumes. After a change to the
+package, delete them to start afresh.
+"""
+
+from __future__ import annotations
+
+import argparse
+import re
+from collections.abc import Mapping, Sequence
+from fnmatch import fnmatch
+from pathlib import Path
+
+from tqdm import tqdm
+
+from benchmarks.evidence import adjust_study, adjust_tables, ipwm_study, ipwm_tables, runner
+
+ROOT = Path(__file__).parents[2]
+STUDIES = {
+    "ipwm": (ipwm_study.TASKS, ipwm_tables.tables),
+    "adjust": (adjust_study.TASKS, adjust_tables.tables),
+}
+
+
+def _write(page: Path, tables: Mapping[str, str]) -> None:
+    """Replace each table that stands under a comment with its name."""
+    text = page.read_text("utf-8")
+    for name, table in tables.items():
+        text = re.sub(rf"(<!-- {name} -->\n\n)(\|.*\n)*", rf"\g<1>{table}\n", text)
+    page.write_text(text, "utf-8")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks.evidence", description=__doc__)
+    parser.add_argument("study", choices=STUDIES)
+    parser.add_argument("only", nargs="*", help="patterns of tasks, such as '5b.*' or '*.firth'")
+    parser.add_argument("--samples", type=int, default=1000, help="0 only prints what is finished")
+    parser.add_argument("--progress", type=Path, default=ROOT / "benchmarks/progress/evidence")
+    parser.add_argument("--write", action="store_true", help="put the tables in docs/evidence.md")
+    options = parser.parse_args(arguments)
+    (tasks, tabulate), folder = STUDIES[options.study], options.progress / options.study
+    if options.write and options.only:
+        parser.error("--write needs every task, so it takes no patterns")
+    for pattern in options.only:
+        if not any(fnmatch(task.name, pattern) for task in tasks):
+            parser.error(f"no task matches {pattern!r}: {', '.join(task.name for task in tasks)}")
+    chosen = [t for t in tasks if any(fnmatch(t.name, p) for p in options.only or ["*"])]
+    runner.run(chosen, tqdm(range(options.samples), disable=None), folder)
+    tables = tabulate({t.name: list(runner.load(folder, t.name).values()) for t in chosen})
+    for name, table in tables.items():
+        print(f"<!-- {name} -->\n\n{table}\n")
+    if options.write:
+        _write(ROOT / "docs" / "evidence.md", tables)
+
+
+if __name__ == "__main__":
+    main()
