@@ -68,7 +68,9 @@ def rows_height(names: list[str]) -> float:
 def wrapped(name: str, width: int = 26) -> str:
     """A name broken where it reads best, and safe from being typeset as mathematics."""
     parts = name.replace("[", "\n[", 1).split("\n") if len(name) > width else [name]
-    return "\n".join(textwrap.fill(part, width) for part in parts).replace("$", r"\$")
+    parts = [part.replace(",", ", ") if len(part) > width else part for part in parts]
+    lines = (textwrap.fill(part, width, break_long_words=len(part) > 2 * width) for part in parts)
+    return "\n".join(lines).replace("$", r"\$")
 
 
 def footnote(ax: Axes, sentences: Iterable[str]) -> None:
@@ -78,7 +80,7 @@ def footnote(ax: Axes, sentences: Iterable[str]) -> None:
         return
     inches = ax.bbox.width / ax.figure.dpi
     ax.annotate(
-        textwrap.fill(text, max(int(12 * inches), 30)),
+        textwrap.fill(text, max(int(16 * inches), 30)),
         (0.5, 0),
         xycoords=ax.xaxis.label,
         xytext=(0, -5),
@@ -93,11 +95,13 @@ def footnote(ax: Axes, sentences: Iterable[str]) -> None:
 
 def legend(ax: Axes, handles: list[Any] | None = None, columns: int = 2) -> None:
     """A key above the axes, where it hides nothing."""
+    from matplotlib.transforms import ScaledTranslation
+
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
     if not handles:
         return
     columns = columns if ax.bbox.width / ax.figure.dpi > 3.5 else 1
-    ax.legend(
+    key = ax.legend(
         handles=handles,
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
@@ -105,4 +109,10 @@ def legend(ax: Axes, handles: list[Any] | None = None, columns: int = 2) -> None
         frameon=False,
         fontsize="small",
         borderaxespad=0.1,
+        columnspacing=1.2,
+        handlelength=1.6,
     )
+    # A title makes way for child axes but not for a legend, so empty ones mark the key's top.
+    inches = key.get_window_extent().height / ax.figure.dpi
+    above = ax.transAxes + ScaledTranslation(0, inches, ax.figure.dpi_scale_trans)
+    ax.inset_axes((0, 0.99, 1, 0.01), transform=above).set_axis_off()

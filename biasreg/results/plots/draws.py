@@ -44,14 +44,14 @@ def plot_draws(fit: Result, term: str | None, ax: Axes | None) -> Axes:
     scale.apply(ax, span)
     notes = [discarded(inference)]
     for name, (values, limits) in shown.items():
-        filled = name != "Total error"
+        filled, level = name != "Total error", percent(inference.conf_level)
         ax.stairs(
             100 * shares(values, edges),
             scale.shown(edges),
             fill=filled,
             color=canvas.FILL if filled else canvas.INK,
             linewidth=0 if filled else 1.2,
-            label=f"{name} ({percent(inference.conf_level)}: {scale.interval(limits[k])})",
+            label=f"{name.removesuffix(' error')} ({level}: {scale.interval(limits[k])})",
         )
         if missing := not_shown(values, edges, scale):
             notes.append(f"{name}, of {len(values):,} draws: {missing}.")
@@ -74,11 +74,13 @@ def is_posterior(fit: Result) -> bool:
 
 
 def bulk(values: Array) -> Array:
-    """The range of all but the most extreme finite values."""
+    """The range of the finite values, less any strays far out in the tails."""
     finite = values[np.isfinite(values)]
     if not len(finite):
         return np.full(2, np.nan)
-    return np.quantile(finite, [TAIL, 1 - TAIL], method="nearest")
+    inner = np.quantile(finite, [TAIL, 1 - TAIL], method="nearest")
+    whole = np.array([finite.min(), finite.max()])
+    return np.where(np.abs(whole - inner) <= 0.3 * np.ptp(inner), whole, inner)
 
 
 def bin_edges(span: tuple[float, float], size: int) -> Array:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
     from biasreg.results.base import Result
 
-_FEWEST_DRAWS, _MOST_ROWS = 100, 15
+_FEWEST_DRAWS, _MOST_ROWS = 100, 12
 _CORRELATED = 0.3
 
 

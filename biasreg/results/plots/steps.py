@@ -8,6 +8,7 @@ import numpy as np
 
 from biasreg.arrays import Array
 from biasreg.results.plots import canvas
+from biasreg.results.plots.draws import is_posterior
 from biasreg.results.plots.scale import Scale, chosen_term
 from biasreg.results.wording import percent
 
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from biasreg.results.base import Result
+
+_METHODS = {"observed": "Observed", "ipwm": "IPWM"}
 
 
 def plot_steps(fit: Result, term: str | None, ax: Axes | None) -> Axes:
@@ -24,7 +27,8 @@ def plot_steps(fit: Result, term: str | None, ax: Axes | None) -> Axes:
     systematic = np.full(2, np.nan)
     if inference.probabilistic and inference.systematic is not None:
         systematic = inference.limits(error="systematic")[k]
-    span = scale.span([*rows.ravel(), *systematic, 0 if scale.has_null else np.nan])
+    values = [*rows.ravel(), *systematic, 0 if scale.has_null else np.nan]
+    span = scale.span(values, 0.2 if np.isinf(values).any() else 0.06)  # room for arrows
 
     ax = canvas.axes(ax, canvas.rows_height(names))
     scale.apply(ax, span)
@@ -62,11 +66,12 @@ def plot_steps(fit: Result, term: str | None, ax: Axes | None) -> Axes:
 def _rows(fit: Result, k: int) -> tuple[list[str], Array]:
     """Each row's name, and its estimate and limits. Only the first and last have limits."""
     steps, conventional = getattr(fit, "steps", None), fit._conventional()
-    if steps is not None:
-        names = ["Observed", *("IPWM" if s == "ipwm" else f"+ {s}" for s in steps.index[1:])]
+    last = "Posterior" if is_posterior(fit) else "Adjusted"
+    if steps is not None and not is_posterior(fit):  # which fits all its biases at once
+        names = [_step_name(j, step) for j, step in enumerate(steps.index)]
         estimates = steps.iloc[:, k].tolist()
     elif conventional is not None:
-        names, estimates = ["Observed", "Adjusted"], [conventional.estimate[k], np.nan]
+        names, estimates = ["Observed", last], [conventional.estimate[k], np.nan]
     else:
         names, estimates = ["Estimate"], [np.nan]
     rows = np.full((len(names), 3), np.nan)
@@ -75,6 +80,12 @@ def _rows(fit: Result, k: int) -> tuple[list[str], Array]:
         rows[0, 1:] = conventional.limits()[k]
     rows[-1] = fit._inference.estimate[k], *fit._inference.limits()[k]
     return names, rows
+
+
+def _step_name(position: int, step: str) -> str:
+    if step in _METHODS:
+        return _METHODS[step]
+    return f"Corrected for {step}" if position == 1 else f"+ {step}"
 
 
 def _arrow(value: float, span: tuple[float, float]) -> str | None:

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _VALUES = ["estimate", "conf_low", "conf_high"]
-_IMPOSSIBLE: dict[str, Any] = {"facecolor": canvas.FILL, "edgecolor": canvas.MID, "hatch": "///"}
+_IMPOSSIBLE: dict[str, Any] = {"facecolor": "white", "edgecolor": canvas.MID, "hatch": "///"}
+_COARSE = 15  # with fewer values along an axis, the grid shows
 
 
 def plot_sweep(frame: pd.DataFrame, term: str | None = None, ax: Axes | None = None) -> Axes:
@@ -53,8 +54,8 @@ def plot_sweep(frame: pd.DataFrame, term: str | None = None, ax: Axes | None = N
     varying = [name for name in grid if rows[name].nunique() > 1]
     if len(varying) not in (1, 2):
         raise SpecificationError(
-            f"A plot shows one or two parameters, but {listing(varying)} all vary. Select one value "
-            f"of the others, as in frame[frame[{varying[-1]!r}] == {rows[varying[-1]].iloc[0]:g}]."
+            f"A plot shows one or two parameters, but {listing(varying)} all vary. Select one "
+            f"value of the others, as in frame[frame[{varying[-1]!r}] == value]."
             if varying
             else "No parameter varies in this sweep. Give one at least two values in the grid."
         )
@@ -79,6 +80,8 @@ def plot_sweep(frame: pd.DataFrame, term: str | None = None, ax: Axes | None = N
             notes.append(
                 f"{lost.sum():,} of {len(estimates):,} possible points have {what} estimate."
             )
+    if rows["impossible"].nunique() > 1 and rows[varying].nunique().min() < _COARSE:
+        notes.append("The grid is coarse: hatching runs up to the nearest possible point.")
     canvas.footnote(ax, notes)
     return ax
 
@@ -127,15 +130,21 @@ def _curve(ax: Axes, rows: pd.DataFrame, varying: list[str], scale: Scale) -> li
     x, impossible = rows[varying[0]].to_numpy(float), rows["impossible"].to_numpy()
     values = rows[_VALUES].to_numpy(float)
     # Limits explode next to the impossible region, and would squash the curve.
-    low, high = scale.span([*values[:, 0], 0 if scale.has_null else np.nan], 0)
-    widths = (values[:, 2] - values[:, 1])[np.isfinite(values).all(axis=1)]
+    possible = values if impossible.all() else values[~impossible]
+    low, high = scale.span([*possible[:, 0], 0 if scale.has_null else np.nan], 0)
+    widths = np.diff(possible[np.isfinite(possible).all(axis=1), 1:])
     reach = np.median(widths) if len(widths) else 0
-    span = scale.span([low, high, *values.clip(low - reach, high + reach).ravel()])
+    span = scale.span([low, high, *possible.clip(low - reach, high + reach).ravel()])
     scale.apply(ax, span, "y")
-    estimate, lower, upper = scale.shown(values.clip(*span)).T
     infinite = np.isinf(values[:, 0])
+    estimate = scale.shown(np.where(infinite, values[:, 0].clip(*span), values[:, 0]))
+    lower, upper = scale.shown(np.where(impossible[:, None], np.nan, values[:, 1:].clip(*span))).T
 
-    line: dict[str, Any] = {"color": canvas.INK, "marker": "o" if len(x) < 15 else None, "ms": 4}
+    line: dict[str, Any] = {
+        "color": canvas.INK,
+        "marker": "o" if len(x) < _COARSE else None,
+        "ms": 4,
+    }
     handles: list[Any] = ax.plot(
         x, np.where(impossible | infinite, np.nan, estimate), label="Estimate", **line
     )
@@ -155,7 +164,7 @@ def _curve(ax: Axes, rows: pd.DataFrame, varying: list[str], scale: Scale) -> li
     changes = np.flatnonzero(np.diff(impossible, prepend=False, append=False))
     for start, stop in changes.reshape(-1, 2):
         ends = x[max(start - 1, 0)], x[min(stop, len(x) - 1)]
-        ax.axvspan(*ends, linewidth=0, zorder=1.5, gid="impossible", **_IMPOSSIBLE)
+        ax.axvspan(*ends, linewidth=0.6, zorder=1.5, gid="impossible", **_IMPOSSIBLE)
     return handles
 
 
@@ -183,7 +192,7 @@ def _contours(ax: Axes, rows: pd.DataFrame, varying: list[str], scale: Scale) ->
         ax.clabel(drawn, fmt=labels, fontsize="small")
         handles.append(Line2D([], [], color=canvas.INK, linewidth=width, label=label))
 
-    levels = _levels(estimate.compressed(), scale)
+    levels = _levels(estimate.compressed(), scale, 0.05 if impossible.any() else 0.01)
     label = canvas.wrapped(scale.label, 30)
     if len(levels):
         lines(levels, 0.7, label, "contours")
@@ -200,19 +209,19 @@ def _contours(ax: Axes, rows: pd.DataFrame, varying: list[str], scale: Scale) ->
         handles.append(_patch("Interval includes no effect", facecolor=canvas.PALE))
     if impossible.any():
         # As for the curve, the hatching runs right up to the possible points.
-        hatched = ax.contourf(x, y, impossible.astype(float), [1e-6, 2], hatches=["///"])
-        hatched.set(linewidth=0, gid="impossible", **_IMPOSSIBLE)
+        hatched = ax.contourf(x, y, 1.0 * impossible, [1e-6, 2], colors="white", hatches=["///"])
+        hatched.set(linewidth=0.6, edgecolor=canvas.MID, gid="impossible")
     return handles
 
 
-def _levels(values: Array, scale: Scale) -> Array:
+def _levels(values: Array, scale: Scale, trim: float) -> Array:
     """Round contour levels other than the null, on the link scale."""
     from biasreg.results.plots.ticks import round_numbers, round_ratios
 
     if not len(values) or np.ptp(values) <= 1e-9 * max(np.abs(values).max(), scale.ratio):
         return np.empty(0)
     # Estimates explode next to the impossible region, where contours would pile up.
-    low, high = np.quantile(values, [0.01, 0.99])
+    low, high = np.quantile(values, [trim, 1 - trim])
     low, high = scale.shown(scale.span([low, high] if high > low else values, 0))
     levels = np.log(round_ratios(low, high, 20)) if scale.ratio else round_numbers(low, high, 9)
     return levels[np.abs(levels) > 1e-12 * np.ptp(values)] if scale.has_null else levels

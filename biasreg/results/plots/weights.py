@@ -41,7 +41,7 @@ def plot_weights(fit: Result, ax: Axes | None) -> Axes:
     distinct, which = np.unique(values.astype(np.float32), return_inverse=True)
     if len(distinct) <= _MOST_STEMS:
         heights, at = np.bincount(which, people[drawn]), scale.shown(distinct)
-        ax.vlines(at, 0.5, heights, color=canvas.MID, linewidth=1.2)
+        ax.vlines(at, 0.6, heights, color=canvas.MID, linewidth=1.2)
         ax.plot(at, heights, "o", color=canvas.INK, markersize=4)
     else:
         heights, edges = np.histogram(values, _BINS, weights=people[drawn])
@@ -50,7 +50,7 @@ def plot_weights(fit: Result, ax: Axes | None) -> Axes:
     # Counts go on a log axis where the few people with extreme weights would otherwise vanish.
     if heights.max() > 50 * heights[heights > 0].min():
         canvas.log_axis(ax, "y")
-        ax.set_ylim(0.5, 1.5 * heights.max())
+        ax.set_ylim(0.6, 1.5 * heights.max())
     else:
         ax.set_ylim(0, 1.08 * heights.max())
     ax.set_ylabel(fit._report.counted)
