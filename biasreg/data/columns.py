@@ -2,57 +2,32 @@
 
 from __future__ import annotations
 
-import numbers
-import re
-import unicodedata
+import datetime
 from collections.abc import Hashable, Sequence
-from decimal import Decimal
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from biasreg.arrays import Array
+from biasreg.data.spelling import (
+    FEW_LEVELS,
+    all_binary,
+    binary_value,
+    folded,
+    is_missing_code,
+    meant_as_numbers,
+    plain_number,
+)
+from biasreg.data.spelling import find_level as find_level
+from biasreg.data.spelling import label as label
 from biasreg.errors import DataError, listing, warn
 
 # Floats with NaN for missing, or levels.
 Column: TypeAlias = "Array | pd.Categorical"
 
-_ONE = {"1", "1.0", "yes", "y", "true"}
-_ZERO = {"0", "0.0", "no", "n", "false"}
-_MISSING_CODES = {".", "-", "--", "?", "na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>"}
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-_LIKE_A_NUMBER = re.compile(r"[<>=~'\"($€£+−-]*\s*[.,]?\d[\d.,'’\s]*([eE][+-]?\d+)?[%$€£)\s]*")
 _SAS_ZERO = 1e-78  # pandas reads a SAS transport file's 0 as 5.4e-79
-
-
-def label(value: Any) -> Any:
-    """A value as a level: trimmed text, an int where a number is whole, None where it is blank."""
-    if isinstance(value, bytes):
-        try:
-            value = value.decode()
-        except UnicodeDecodeError:
-            value = value.decode("latin-1")
-    if isinstance(value, str):
-        return unicodedata.normalize("NFC", value).strip() or None
-    if isinstance(value, numbers.Integral | np.bool_):
-        return int(value)
-    if isinstance(value, numbers.Real | Decimal):
-        number = float(value)
-        return None if np.isnan(number) else int(number) if number.is_integer() else number
-    return None if value is None or value is pd.NA else str(value)
-
-
-def binary_value(level: Any) -> int | None:
-    """1 or 0 for any spelling of yes or no, else None."""
-    word = str(level).casefold()
-    return 1 if word in _ONE else 0 if word in _ZERO else None
-
-
-def plain_number(level: Any) -> float | None:
-    if isinstance(level, str):
-        return float(level) if _NUMBER.fullmatch(level) else None
-    return float(level)
+_TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
 
 
 def is_missing(column: Column) -> Array:
@@ -80,15 +55,19 @@ def _categorical(codes: Array, levels: Sequence[Hashable]) -> pd.Categorical:
 def read_labels(series: pd.Series, name: str) -> pd.Categorical:
     """A column of any type as levels: in its own order if it has one, else sorted."""
     declared = isinstance(series.dtype, pd.CategoricalDtype)
+    whole = series.dtype.kind in "iu"
     try:
-        codes, values = pd.factorize(series, sort=declared)
+        codes, found = pd.factorize(series, sort=declared or whole)
     except (TypeError, NotImplementedError):
         raise DataError(f"Column {name!r} holds lists or other objects, not values.") from None
+    values = found.tolist()
+    if whole:  # a million identifiers need no cleaning
+        return _categorical(codes, values)
     labels = [label(value) for value in values]
     if any(isinstance(level, str) for level in labels):
         labels = [level if level is None else str(level) for level in labels]
     levels = list(dict.fromkeys(level for level in labels if level is not None))
-    if len(levels) < sum(level is not None for level in labels) and not _all_binary(levels):
+    if len(levels) < sum(level is not None for level in labels) and not all_binary(levels):
         spelled: dict[Any, list[Any]] = {}
         for value, level in zip(values, labels, strict=True):
             spelled.setdefault(level, []).append(value)
@@ -97,102 +76,140 @@ def read_labels(series: pd.Series, name: str) -> pd.Categorical:
             f"Column {name!r} has levels that differ only in spaces or type, such as "
             f"{listing(twins, 3)}. They were taken as one level."
         )
-    place = {level: k for k, level in enumerate(levels if declared else sorted(levels))}
+    if not declared:
+        levels.sort()
+        if all(plain_number(level) is not None for level in levels):
+            levels.sort(key=float)  # "2" before "10"
+    place = {level: k for k, level in enumerate(levels)}
     recode = np.array([place.get(level, -1) for level in labels] + [-1])
-    return _categorical(recode[codes], list(place))
-
-
-def _all_binary(levels: Sequence[Any]) -> bool:
-    return all(binary_value(level) is not None for level in levels)
+    return _categorical(recode[codes], levels)
 
 
 def read_column(series: pd.Series, name: str, like: Column | None = None) -> Column:
     """A variable of an analysis. With `like`, in the form that it has in the main data."""
-    dtype = series.dtype
-    if dtype.kind in "mMc" or isinstance(dtype, pd.PeriodDtype):
-        raise DataError(
-            f"Column {name!r} has type {dtype}, which a model cannot use. Convert it to a number "
-            "first, such as the year or the days since a start."
-        )
-    column: Column
-    if dtype.kind in "biuf":
-        column = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
-        column[np.abs(column) < _SAS_ZERO] = 0.0
-    else:
-        column = read_labels(series, name)
-        levels = list(column.categories)
-        if isinstance(like, pd.Categorical):
-            pass
-        elif _all_binary(levels):
-            column = _recode(column, [binary_value(level) for level in levels])
-        elif like is not None:
-            column = as_numbers(column, name)
-        elif not isinstance(levels[0], str) and not isinstance(dtype, pd.CategoricalDtype):
-            column = _recode(column, levels)
-        elif isinstance(levels[0], str):
-            _warn_of_odd_levels(levels, name)
-    if isinstance(like, pd.Categorical):
-        return _spelled_like(as_levels(column), like)
+    _refuse_times(series, name)
+    column = _floats(series) if series.dtype.kind in "biuf" else _from_labels(series, name, like)
     if not isinstance(column, pd.Categorical) and np.isinf(column).any():
         raise DataError(
             f"Column {name!r} has {np.isinf(column).sum():,} infinite values, the first in row "
             f"{series.index[np.isinf(column).argmax()]}. Correct them, or set them to missing."
         )
+    if isinstance(like, pd.Categorical):
+        return _spelled_like(as_levels(column), like, name)
     return column
+
+
+def _refuse_times(series: pd.Series, name: str) -> None:
+    kind = str(series.dtype) if series.dtype.kind in "mMc" else None
+    if series.dtype.kind == "O" and (present := series.notna().to_numpy()).any():
+        first = series.iloc[int(present.argmax())]
+        kind = type(first).__name__ if isinstance(first, _TIMES) else None
+    if kind is not None:
+        raise DataError(
+            f"Column {name!r} has type {kind}, which a model cannot use. Convert it to a number "
+            "first, such as the year or the days since a start."
+        )
+
+
+def _floats(series: pd.Series) -> Array:
+    column = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    column[np.abs(column) < _SAS_ZERO] = 0.0
+    if series.dtype.kind == "f" and getattr(series.dtype, "itemsize", 8) == 4:
+        # Stata stores 25.3 in single precision, as 25.2999992, which would fail `bmi >= 25.3`.
+        with np.errstate(all="ignore"):
+            scale = 10.0 ** np.clip(5 - np.floor(np.log10(np.abs(column))), 0, 22)
+            typed = np.round(column * scale) / scale
+        column = np.where(typed.astype(np.float32) == column, typed, column)
+    return column
+
+
+def _from_labels(series: pd.Series, name: str, like: Column | None) -> Column:
+    column = read_labels(series, name)
+    levels = list(column.categories)
+    if isinstance(like, pd.Categorical):
+        return column
+    if all_binary(levels):
+        return _recode(column, [binary_value(level) for level in levels])
+    if like is not None:
+        return as_numbers(column, name)
+    declared = isinstance(series.dtype, pd.CategoricalDtype)
+    if not isinstance(levels[0], str):
+        return column if declared else _recode(column, levels)
+    if declared and len(levels) <= FEW_LEVELS and all(map(_is_whole, levels)):
+        return _categorical(column.codes, [int(level) for level in levels])  # R's factor(1:3)
+    # Numbers with missing codes among them are refused where they are used, with a better message.
+    if not meant_as_numbers(levels):
+        warn_of_odd_levels(column, f"Column {name!r}")
+    return column
+
+
+def _is_whole(text: str) -> bool:
+    return text.isascii() and text.isdigit() and str(int(text)) == text
 
 
 def _recode(column: pd.Categorical, values: Sequence[Any]) -> Array:
     return np.array([*values, np.nan], dtype=float)[column.codes]
 
 
-def _spelled_like(column: pd.Categorical, like: pd.Categorical) -> pd.Categorical:
-    known = {str(level): level for level in like.categories}
-    return _categorical(column.codes, [known.get(str(level), level) for level in column.categories])
+def _spelled_like(column: pd.Categorical, like: pd.Categorical, name: str) -> pd.Categorical:
+    known, levels = list(like.categories), list(column.categories)
+    if len(known) * len(levels) <= 10**6:  # more are measurements, which need no matching
+        places = [find_level(level, known) for level in levels]
+        levels = [v if k is None else known[k] for v, k in zip(levels, places, strict=True)]
+        spellings = {folded(level): level for level in known}
+        twins = [v for v, k in zip(levels, places, strict=True) if k is None]
+        if twin := next((v for v in twins if folded(v) in spellings), None):
+            warn(
+                f"Column {name!r} has the levels {twin!r} and {spellings[folded(twin)]!r}, which "
+                "differ only in case or spaces from those it is matched with. They were kept "
+                "apart; if they are one level, spell them alike."
+            )
+    place = {level: k for k, level in enumerate(dict.fromkeys(levels))}
+    return _categorical(np.array([*map(place.get, levels), -1])[column.codes], list(place))
 
 
-def _warn_of_odd_levels(levels: list[str], name: str) -> None:
-    if _meant_as_numbers(levels) and any(_is_missing_code(level) for level in levels):
-        return  # refused where it is used, with a better message
+def warn_of_odd_levels(column: pd.Categorical, what: str) -> None:
+    """Point out text levels that are probably one, or probably missing."""
+    levels = [level for level in column.categories if isinstance(level, str)]
     seen: dict[str, str] = {}
     for level in levels:
-        twin = seen.setdefault(" ".join(level.casefold().split()), level)
+        twin = seen.setdefault(folded(level), level)
         if twin != level:
             warn(
-                f"Column {name!r} has levels that differ only in case or spaces, such as {twin!r} "
-                f"and {level!r}. They were kept apart; if they are one level, spell them alike."
+                f"{what} has levels that differ only in case or spaces, such as {twin!r} and "
+                f"{level!r}. They were kept apart; if they are one level, spell them alike."
             )
             break
-    codes = [level for level in levels if _is_missing_code(level)]
-    if codes:
+    if codes := [level for level in levels if is_missing_code(level)]:
         warn(
-            f"Column {name!r} has the level {listing(codes)}, which was taken as a level of its "
-            "own. If it means missing, set it to NaN (read_csv has na_values=)."
+            f"{what} has the level {listing(codes)}, which was taken as a level of its own. If it "
+            "means missing, set it to NaN (read_csv has na_values=)."
         )
 
 
-def _is_missing_code(level: Any) -> bool:
-    return str(level).casefold() in _MISSING_CODES
-
-
-def _meant_as_numbers(levels: Sequence[Any]) -> bool:
-    shown = [str(level) for level in levels if not _is_missing_code(level)]
-    numeric = sum(bool(_LIKE_A_NUMBER.fullmatch(level)) for level in shown)
-    return 2 * numeric > len(shown) or _all_binary(shown)
+def warn_of_other_coding(column: Column, like: Column, name: str, frame: str) -> None:
+    """Point out that a variable with two codes, such as 0/1, has others here, such as 1/2."""
+    if isinstance(column, pd.Categorical) or isinstance(like, pd.Categorical):
+        return
+    codes = np.sort(pd.unique(like[~np.isnan(like)]))
+    if len(codes) == 2 and (beyond := (column < codes[0]) | (column > codes[1])).any():
+        warn(
+            f"Column {name!r} is coded {codes[0]:g} and {codes[1]:g} in the analysed data, but has "
+            f"the value {column[beyond][0]:g} in {frame}. Check that both code it alike."
+        )
 
 
 def is_numeric_text(column: Column) -> bool:
     """Whether a column of text was probably meant as numbers, or as yes and no."""
     if not isinstance(column, pd.Categorical):
         return False
-    levels = list(column.categories)
-    if not levels or not isinstance(levels[0], str):
-        return False
-    return _meant_as_numbers(levels)
+    levels = column.categories
+    return len(levels) > 0 and isinstance(levels[0], str) and meant_as_numbers(levels)
 
 
 def refuse_missing_codes(column: Column, name: str) -> None:
     """Stop at numbers or yes/no mixed with text such as '.', even where levels are wanted."""
-    if is_numeric_text(column) and any(map(_is_missing_code, as_levels(column).categories)):
+    if is_numeric_text(column) and any(map(is_missing_code, as_levels(column).categories)):
         as_numbers(column, name)
 
 
@@ -204,7 +221,7 @@ def as_numbers(column: Column, name: str) -> Array:
     values = [plain_number(level) for level in levels]
     odd = [level for level, value in zip(levels, values, strict=True) if value is None]
     if odd:
-        odd.sort(key=lambda level: not _is_missing_code(level))
+        odd.sort(key=lambda level: not is_missing_code(level))
         raise DataError(
             f"Column {name!r} is needed as numbers but arrived as text, with values such as "
             f"{listing(odd[:3])}. Convert it first: read_csv has na_values= for missing codes, "
@@ -225,7 +242,7 @@ def as_binary(column: Column, name: str, role: str) -> Array:
     if is_binary(column):
         return np.asarray(column)
     levels = list(as_levels(column).categories)
-    if len(levels) <= 2:
+    if len(levels) <= 2 and not any(map(is_missing_code, levels)):
         raise DataError(
             f"Column {name!r} ({role}) is coded {listing(levels)}, which does not say which level "
             f"is the event. Recode it to 1 and 0, for example data[{name!r}] = data[{name!r}].map("
@@ -237,14 +254,3 @@ def as_binary(column: Column, name: str, role: str) -> Array:
         f"Column {name!r} ({role}) must be binary (0/1, true/false or yes/no), but also holds "
         f"{listing(odd, 4)}. Recode those values, to NaN if they mean missing."
     )
-
-
-def find_level(key: Any, levels: Sequence[Any]) -> int | None:
-    """The position of the level that a user's key names, however the data spelled it."""
-    wanted = label(key)
-    spellings = [wanted, str(wanted)]
-    if wanted is not None and not any(isinstance(level, str) for level in levels):
-        spellings.append(plain_number(wanted))
-        if set(levels) <= {0, 1}:
-            spellings.append(binary_value(wanted))
-    return next((levels.index(s) for s in spellings if s is not None and s in levels), None)

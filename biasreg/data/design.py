@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import copy
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import combinations
 from math import prod
 from typing import Any
 
@@ -20,11 +20,12 @@ from biasreg.data.columns import find_level, label
 from biasreg.data.expression import Expression, People
 from biasreg.data.formula import Factor, Term, columns_of, unique
 from biasreg.data.rows import Rows
-from biasreg.data.scope import Categories
+from biasreg.data.scope import Categories, Contrast
 from biasreg.errors import DataError, SpecificationError, listing, suggestion, warn
 from biasreg.solver.basis import collinear_columns
 
 _MANY_LEVELS = 50
+_UNKNOWN_CODES = (9, 99, 999, 9999, -9, -99, -999)
 
 
 @dataclass(frozen=True)
@@ -50,11 +51,7 @@ class Design:
         self._expressions = [Expression(factor, people) for factor in factors]
         self._shapes = [self._shape(e.factor, e(rows), people) for e in self._expressions]
         positions = tuple(tuple(factors.index(factor) for factor in term) for term in terms)
-        sizes = [shape.width or max(len(shape.levels) - 1, 1) for shape in self._shapes]
-        widths = {
-            ":".join(factors[k].name for k in term) or "Intercept": prod(sizes[k] for k in term)
-            for term in positions
-        }
+        widths = _widths(positions, self._shapes)
         if not widths:
             raise SpecificationError(f"{_capital(label)} has no terms, not even an intercept.")
         limits.check_design(rows.n, widths, _capital(label))
@@ -72,6 +69,8 @@ class Design:
 
     def _shape(self, factor: Factor, values: Any, people: People) -> _Shape:
         if not isinstance(values, Categories):
+            if factor.column is not None and factor.column in people.patterns:
+                _warn_of_unknown_code(factor.name, values)
             return _Shape(factor.name, 1 if values.ndim == 1 else values.shape[1])
         levels = _codes(values, factor)[1]
         if values.levels is not None:
@@ -84,19 +83,22 @@ class Design:
         if values.reference is not None:
             levels = list(unique([self._level(values.reference, levels, factor), *levels]))
         contrast = values.contrast
-        for setting in ("reference", "omit"):
-            if isinstance(getattr(contrast, setting, None), str):
-                contrast = copy.copy(contrast)
-                setattr(contrast, setting, self._level(getattr(contrast, setting), levels, factor))
+        if isinstance(contrast, Contrast):
+            settings = {
+                name: self._level(value, levels, factor) if isinstance(value, str) else value
+                for name, value in contrast.settings.items()
+            }
+            contrast = Contrast(contrast.kind, settings)
         if len(levels) > 20 and len(levels) > people.counts.sum() / 2:
             raise SpecificationError(
                 f"The term {factor.name} has {len(levels):,} levels for {people.counts.sum():,.0f} "
                 "people. If it is an identifier, leave it out or pass it as cluster=; if it is a "
                 "number, use it as one."
             )
-        if factor.column is not None and _MANY_LEVELS < len(levels) <= limits.MOST_COLUMNS:
+        limits.check_design(0, {factor.name: len(levels) - 1}, _capital(self.label))
+        if factor.column is not None and len(levels) > _MANY_LEVELS:
             warn(
-                f"Column {factor.name!r} is text with {len(levels)} levels, such as "
+                f"Column {factor.name!r} has {len(levels)} levels, such as "
                 f"{listing(levels[:3])}, and each got a dummy. Write C() round it if that is meant."
             )
         return _Shape(factor.name, 0, tuple(map(_Level.of, levels)), contrast)
@@ -193,6 +195,34 @@ class Design:
         return found
 
 
+def _widths(terms: Sequence[tuple[int, ...]], shapes: Sequence[_Shape]) -> dict[str, int]:
+    """Each term's columns, counted without patsy, whose time doubles with each factor of a term."""
+    widths: dict[str, int] = {}
+    spanned: set[tuple[frozenset[int], tuple[int, ...]]] = set()
+    for term in sorted(terms, key=len):
+        name = ":".join(shapes[k].name for k in term) or "Intercept"
+        numeric = frozenset(k for k in term if shapes[k].width)
+        coded = sorted(set(term) - numeric)
+        each = prod(shapes[k].width for k in numeric)
+        widths[name] = each * prod(max(len(shapes[k].levels), 2) for k in coded)
+        if widths[name] <= limits.MOST_COLUMNS:
+            # A term brings those of its margins that no earlier term has.
+            margins = (part for n in range(len(coded) + 1) for part in combinations(coded, n))
+            new = [part for part in margins if (numeric, part) not in spanned]
+            spanned.update((numeric, part) for part in new)
+            widths[name] = each * sum(prod(len(shapes[k].levels) - 1 for k in part) for part in new)
+    return widths
+
+
+def _warn_of_unknown_code(name: str, values: Array) -> None:
+    others = values[(values != 0) & (values != 1)]
+    if 0 < len(others) < len(values) and np.isin(others, _UNKNOWN_CODES).all():
+        warn(
+            f"Column {name!r} is 0 or 1 but for the value {others[0]:g}, which was taken as a "
+            "number. If it means unknown, set it to NaN."
+        )
+
+
 def _capital(text: str) -> str:
     return text[:1].upper() + text[1:]
 
@@ -246,7 +276,10 @@ class _PatsyFactor:
         if self.shape.width:
             return np.zeros((1, self.shape.width))
         levels = [level.value for level in self.shape.levels]
-        return patsy.builtins.C(levels[:1], self.shape.contrast, levels)
+        contrast = self.shape.contrast
+        if isinstance(contrast, Contrast):
+            contrast = contrast.kind(**contrast.settings)
+        return patsy.builtins.C(levels[:1], contrast, levels)
 
 
 @lru_cache(maxsize=256)

@@ -8,22 +8,44 @@ import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
+from tokenize import TokenError
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import patsy
+from patsy.parse_formula import parse_formula
 
+from biasreg.data import limits
+from biasreg.data.operators import count_terms, misreading
+from biasreg.data.spelling import trimmed
 from biasreg.errors import SpecificationError
 
 _TEXT = r"""(?:"[^"]*"|'[^']*')"""
 _TOKEN = re.compile(
     rf"""(?P<quoted>\bQ\(\s*{_TEXT}\s*\))|(?P<text>{_TEXT})|`(?P<ticked>[^`]+)`
+    |(?P<operator>%in%|%/%|%%|\^|&&|\|\||!(?!=))
     |(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)
     |(?P<name>(?<![\w.)\]])[^\W\d]\w*(?:\.\w*)*)(?P<after>\s*(?:\(|=(?!=)))?""",
     re.VERBOSE,
 )
 # Column names travel as hexadecimal, so that nothing in one is ever read as code.
 _COLUMN = re.compile(r"\b_([cq])_([0-9a-f]+)\b")
-_R_SPELLINGS = {"as.factor": "C", "as.numeric": "I", "as.integer": "I"}
+_R_FUNCTIONS = {"as.factor": "C", "as.numeric": "as_numeric", "as.integer": "as_integer"}
+_R_OPERATORS = {
+    "^": "**",
+    "%%": "%",
+    "%/%": "//",
+    "&&": "&",
+    "||": "|",
+    "!": " not ",
+    "%in%": " in ",
+}
+_LIBRARIES = {"np": np, "pd": pd}
+_HINTS = {
+    "$": "Name columns alone, without the frame and $.",
+    "#": "For an interaction write a:b or a*b.",
+}
 
 
 def placeholder(name: str, quoted: bool = False) -> str:
@@ -51,7 +73,14 @@ class Factor:
             name = column_named(found[0])
             return f"Q({name!r})" if found[1] == "q" else str(name)
 
-        return _COLUMN.sub(spelled, self.code)
+        code = re.sub(r"\bas_(numeric|integer)\(", r"as.\1(", self.code)
+        return _COLUMN.sub(spelled, code)
+
+    def tree(self) -> ast.Expression:
+        """As in R, & and | bind less tightly than a comparison: `age > 50 & sex == 1`."""
+        words = {"&": " and ", "|": " or "}
+        code = re.sub(f"{_TEXT}|[&|]", lambda found: words.get(found[0], found[0]), self.code)
+        return ast.parse(code, mode="eval")
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
@@ -101,6 +130,7 @@ def merge_terms(*groups: Iterable[Term]) -> tuple[Term, ...]:
 
 def cross(left: Sequence[Term], right: Sequence[Term]) -> tuple[Term, ...]:
     """The terms of `left * right`, with an intercept."""
+    limits.check_terms(len(left) * len(right))
     return merge_terms([()], left, right, (unique(a + b) for a in left for b in right))
 
 
@@ -117,7 +147,8 @@ def response_name(text: Any) -> str:
     """The plain name left of the tilde."""
     if not isinstance(text, str) or "~" not in text:
         raise SpecificationError(f'A formula is text such as "Y ~ X + C", not {text!r}.')
-    found = re.match(rf"\s*(?:`([^`]+)`|Q\(\s*({_TEXT})\s*\)|([^\W\d][\w.]*))\s*~", text)
+    bare = r"[^\W\d][\w.\u0300-\u036f]*"  # accents may be characters of their own
+    found = re.match(rf"\s*(?:`([^`]+)`|Q\(\s*({_TEXT})\s*\)|({bare}))\s*~", text)
     if not found:
         raise SpecificationError(
             f"The left side of {text!r} must be one column's name, in backticks if it has spaces."
@@ -129,14 +160,21 @@ def parse(text: Any, columns: Collection[str], *, response: bool | None = True) 
     """Parse a formula. `response` says whether it must, or must not, have a left side."""
     if not isinstance(text, str):
         raise SpecificationError(f'A formula is text such as "Y ~ X + C", not {text!r}.')
-    code = _translate(text, columns)
     try:
-        left, terms, offsets = _terms(code)
-    except (patsy.PatsyError, SyntaxError) as error:
-        reason = Factor(str(getattr(error, "message", None) or getattr(error, "msg", ""))).name
+        left, terms, offsets = _terms(_translate(text, columns))
+    except _Misread as error:
+        raise SpecificationError(f"In the formula {text!r}, {Factor(str(error)).name}") from None
+    except RecursionError:
         raise SpecificationError(
-            f"Cannot read the formula {text!r}: {reason}. Put names with spaces in backticks, "
-            "and arithmetic inside I()."
+            f"The formula that starts {text[:40]!r} is too long to read; the limit is "
+            f"{limits.MOST_COLUMNS} columns. Use fewer terms, or group them in parentheses."
+        ) from None
+    except (patsy.PatsyError, SyntaxError, TokenError) as error:
+        reason = Factor(str(getattr(error, "message", None) or error.args[0])).name
+        hint = next((hint for mark, hint in _HINTS.items() if mark in text), None)
+        raise SpecificationError(
+            f"Cannot read the formula {text!r}: {reason.rstrip('.')}. "
+            + (hint or "Put names with spaces in backticks, and arithmetic inside I().")
         ) from None
     if (response and len(left) != 1) or len(left) > 1 or any(len(term) != 1 for term in left):
         raise SpecificationError(f'The formula {text!r} needs one response, as in "Y ~ X + C".')
@@ -151,52 +189,59 @@ def parse(text: Any, columns: Collection[str], *, response: bool | None = True) 
     return formula
 
 
+class _Misread(Exception):
+    """A formula that patsy would accept, but not in the sense that its author meant."""
+
+
 def _translate(text: str, columns: Collection[str]) -> str:
-    known = {unicodedata.normalize("NFC", name): name for name in columns}
+    """The formula in Python's tokens, with a placeholder for each column."""
+    # A column keeps the spelling in which it was typed, whatever stray spaces its header has.
+    known = {trimmed(name): trimmed(name) for name in columns}
+    known |= {unicodedata.normalize("NFC", name): name for name in columns if name in text}
 
     def column(name: str, quoted: bool = False) -> str:
         return placeholder(known.get(name, name), quoted)
 
+    def call(name: str) -> str:
+        parts = name.split(".")
+        if name in _R_FUNCTIONS or hasattr(_LIBRARIES.get(parts[0]), parts[-1]):
+            return _R_FUNCTIONS.get(name, name)
+        for cut in range(len(parts) - 1, 0, -1):  # a column's method, as in `age.mean()`
+            if (owner := ".".join(parts[:cut])) in known:
+                return ".".join([column(owner), *parts[cut:]])
+        return name.replace(".", "_") if parts[0] in ("as", "is") else name
+
     def swap(found: re.Match[str]) -> str:
         if found["quoted"]:
-            name = ast.literal_eval(found["quoted"][1:])
-            return column(unicodedata.normalize("NFC", name), quoted=True)
+            return column(ast.literal_eval(found["quoted"][1:]), quoted=True)
         if found["ticked"]:
             return column(found["ticked"])
-        name, after = found["name"], found["after"] or ""
+        if found["operator"]:
+            return _R_OPERATORS[found[0]]
+        name, after = found["name"], found["after"]
         if not name:
             return found[0]
-        if after.endswith("("):
-            owner, _, method = name.rpartition(".")
-            if owner in known and name not in _R_SPELLINGS:
-                return f"{column(owner)}.{method}("
-            return _R_SPELLINGS.get(name, name) + "("
-        if after or (name not in known and name.split(".")[0] in ("np", "pd")):
-            return found[0]
+        if after:
+            return call(name) + "(" if after.endswith("(") else name.replace(".", "_") + after
+        if name not in known and name.split(".")[0] in _LIBRARIES:
+            return name
         # Any other name may yet be one of the caller's constants; a dotted one cannot.
         return column(name) if name in known or "." in name else name
 
-    code = _TOKEN.sub(swap, unicodedata.normalize("NFC", text))
-    parts = re.split(f"({_TEXT})", code)
-    parts[::2] = [" ".join(part.replace("^", "**").split()) for part in parts[::2]]
-    bare = "".join(parts[::2])
-    if re.search(r"[~+]\s*\.\s*($|[-+*])", bare):
-        raise SpecificationError(f"The formula {text!r} uses '.': list the columns instead.")
-    outer = bare
-    while (shorter := re.sub(r"(\w)\([^()]*\)", r"\1", outer)) != outer:
-        outer = shorter
-    outer = re.sub(r"\([^()]*[+*][^()]*\)", "()", outer)
-    if re.search(r"\w\)*\s*\*\*", outer) and not re.search(r"\w\([^()]*\(", outer):
-        raise SpecificationError(
-            f"In the formula {text!r} a power outside I() crosses a term with itself, which does "
-            "nothing. For a square write I(age^2)."
-        )
+    parts = re.split(f"({_TEXT})", _TOKEN.sub(swap, unicodedata.normalize("NFC", text)))
+    parts[::2] = [" ".join(part.split()) for part in parts[::2]]
+    if re.search(r"[~+(]\s*\.\s*($|[-+*)])", "".join(parts[::2])):
+        raise _Misread("'.' cannot stand for the other columns. List them instead.")
     return "".join(parts)
 
 
 @lru_cache(maxsize=256)
 def _terms(code: str) -> tuple[tuple[Term, ...], tuple[Term, ...], tuple[Factor, ...]]:
-    described = patsy.ModelDesc.from_formula(code)
+    tree = parse_formula(code)
+    limits.check_terms(count_terms(tree))
+    if problem := misreading(tree):
+        raise _Misread(problem)
+    described = patsy.ModelDesc.from_formula(tree)
     left, right = (
         tuple(tuple(_factor(factor.code) for factor in term.factors) for term in side)
         for side in (described.lhs_termlist, described.rhs_termlist)
@@ -212,7 +257,12 @@ def _terms(code: str) -> tuple[tuple[Term, ...], tuple[Term, ...], tuple[Factor,
 
 
 def _factor(code: str) -> Factor:
-    tree = ast.parse(code, mode="eval").body
+    tree = Factor(code).tree().body
+    if isinstance(tree, ast.BoolOp) and "|" in code:
+        raise _Misread(
+            f"{code} is not a term. There are no random effects: for clustered data pass cluster=. "
+            'For an interaction write a*b, and for "or" write I(a | b).'
+        )
     if isinstance(tree, ast.Name):  # not a known column, and a bare name can be nothing else
         return Factor(code if column_named(code) else placeholder(code))
     if isinstance(tree, ast.Call) and code.startswith("factor(") and len(tree.args) == 1:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from biasreg.errors import DataError, SpecificationError, suggestion
+from biasreg.data.spelling import folded, trimmed
+from biasreg.errors import DataError, SpecificationError, suggestion, warn
 
 
 class Frame:
@@ -33,8 +34,14 @@ class Frame:
                     f"{label} must be a data frame with named columns (pandas, polars or pyarrow), "
                     f"not {type(data).__name__}. Read files first, and collect lazy frames."
                 ) from None
+            except nw.exceptions.DuplicateError as error:
+                raise DataError(f"{label} repeats a column's name. {error}") from None
         self._data: Any = data
-        self.names: list[str] = [name for name in data.columns if isinstance(name, str)]
+        headers = [header for header in data.columns if isinstance(header, str | bytes)]
+        self.names: list[str] = [h if isinstance(h, str) else trimmed(h) for h in headers]
+        self._headers: dict[str, list[Any]] = {}  # by the name without stray spaces or marks
+        for header in headers:
+            self._headers.setdefault(trimmed(header), []).append(header)
         self.names += [name for name in self._added if name not in self.names]
         self.index: pd.Index = (
             data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(data))
@@ -44,7 +51,7 @@ class Frame:
         return len(self.index)
 
     def __contains__(self, name: object) -> bool:
-        return isinstance(name, str) and name in self.names
+        return isinstance(name, str) and (name in self._added or trimmed(name) in self._headers)
 
     def add(self, name: str, values: Any, option: str) -> None:
         """Supply a column from outside, leaving the caller's frame as it is."""
@@ -55,17 +62,18 @@ class Frame:
     def column(self, name: str, wanted_by: str = "The analysis") -> pd.Series:
         if name in self._added:
             return self._added[name]
-        if name not in self.names:
+        if name not in self:
             raise SpecificationError(
                 f"{wanted_by} needs the column {name!r}, which is not in {self.label}. "
-                + suggestion(name, self.names)
-                + self.misread_hint()
+                + self._where_it_may_be(name)
             )
-        if self.names.count(name) > 1:
+        alike = self._headers[trimmed(name)]
+        headers = [header for header in alike if header == name] or alike
+        if len(headers) > 1:
             raise DataError(f"{self.label} has several columns named {name!r}. Rename or drop one.")
         if isinstance(self._data, pd.DataFrame):
-            return self._data[name]
-        column = self._data.get_column(name)
+            return self._data[headers[0]]
+        column = self._data.get_column(headers[0])
         if column.dtype == nw.Categorical and column.implementation.is_polars():
             column = column.cast(nw.String)  # its categories come in order of appearance
         try:
@@ -97,10 +105,31 @@ class Frame:
             )
         return values
 
+    def warn_of_twin(self, name: Any, consequence: str, used: Collection[str] = ()) -> None:
+        """For a column that may be absent: point out one that differs from it only in case."""
+        if isinstance(name, str) and name not in self:
+            for twin in self.names:
+                if folded(twin) == folded(name) and twin not in used:
+                    warn(
+                        f"There is no column {name!r} in {self.label}, so {consequence}. If its "
+                        f"column {twin!r} is meant, rename that."
+                    )
+
+    def _where_it_may_be(self, name: str) -> str:
+        if name in self.index.names:
+            return "It is in the index: call reset_index() first."
+        if not self.names:
+            return "No column has a plain name: read the file with one header row."
+        if name[:2] in ("i.", "c.") and name[2:] in self:
+            return f"For Stata's {name} write {f'C({name[2:]})' if name[0] == 'i' else name[2:]}."
+        return suggestion(name, self.names) + self.misread_hint()
+
     def misread_hint(self) -> str:
         """What the column names say about a file that was read with the wrong options."""
+        if any(name.lower().startswith("sep=") for name in self.names[:1]):
+            return " The first line is Excel's sep= line: give read_csv skiprows=1 and that sep=."
         if len(self.names) == 1 and any(mark in self.names[0] for mark in ",;\t|"):
             return " The whole header is in one column: give read_csv the file's sep=."
-        if sum(name.startswith("Unnamed: ") for name in self.names) > 1:
-            return " Several columns are unnamed: the header may be lower down (skiprows=)."
+        if len(self.names) == 1 or sum(name.startswith("Unnamed: ") for name in self.names) > 1:
+            return " If the file has a title above its header, read it with skiprows=."
         return ""

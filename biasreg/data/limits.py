@@ -22,6 +22,16 @@ def check_copies(count: int, cause: str) -> None:
         )
 
 
+def check_terms(count: int) -> None:
+    """Stop before interactions are multiplied out. `count` may hold repeats, hence the slack."""
+    if count > 20 * MOST_COLUMNS:
+        raise SpecificationError(
+            f"A model's interactions multiply out to over {20 * MOST_COLUMNS:,} terms; the limit "
+            f"is {MOST_COLUMNS} columns. Cross fewer variables, or keep the two-way interactions "
+            "only, as in (a + b + c)^2."
+        )
+
+
 def check_design(rows: int, widths: dict[str, int], label: str) -> None:
     width = sum(widths.values())
     if width > MOST_COLUMNS:

@@ -11,7 +11,15 @@ import numpy as np
 import pandas as pd
 
 from biasreg.arrays import Array
-from biasreg.data.columns import Column, as_numbers, is_missing, read_column, read_labels
+from biasreg.data.columns import (
+    Column,
+    as_numbers,
+    is_missing,
+    read_column,
+    read_labels,
+    warn_of_odd_levels,
+    warn_of_other_coding,
+)
 from biasreg.data.frames import Frame
 from biasreg.data.rows import Rows, distinct
 from biasreg.errors import DataError, warn
@@ -31,6 +39,8 @@ class Layout:
 
     def within(self, frame: Frame, link: str | None = None) -> Layout:
         """The part of the main data's layout that another frame has too."""
+        for option in ("counts", "weights", "cluster"):
+            frame.warn_of_twin(getattr(self, option), f"it has no {option}")
         counts, weights, cluster = (
             given if given in frame else None for given in (self.counts, self.weights, self.cluster)
         )
@@ -98,14 +108,13 @@ def read_columns(
     frame: Frame, wanted: Mapping[str, str], like: Rows | None = None
 ) -> dict[str, Column]:
     """Clean the columns named in `wanted`, which also says what wants each."""
-    return {
-        name: read_column(
-            frame.column(name, user),
-            name,
-            like[name] if like is not None and name in like else None,
-        )
-        for name, user in wanted.items()
-    }
+    columns = {}
+    for name, user in wanted.items():
+        model = None if like is None else like.get(name)
+        columns[name] = read_column(frame.column(name, user), name, model)
+        if model is not None:
+            warn_of_other_coding(columns[name], model, name, frame.label)
+    return columns
 
 
 def read_new(frame: Frame, names: Sequence[str], like: Rows) -> tuple[Rows, Array]:
@@ -135,10 +144,14 @@ def collapse(
         raise DataError(f"{frame.label} has no rows.")
     counts, weights = _amounts(frame, layout, "counts"), _amounts(frame, layout, "weights")
     labels = {
-        option: read_labels(frame.column_or_values(given, option), layout.described(option))
+        option: read_labels(
+            frame.column_or_values(given, option), given if isinstance(given, str) else option
+        )
         for option in ("cluster", "strata", "id")
         if (given := getattr(layout, option)) is not None
     }
+    for option in sorted(labels.keys() - {"id"}):
+        warn_of_odd_levels(labels[option], f"The {layout.described(option)}")
     required = {
         repr(name): column for name, column in columns.items() if name not in may_be_missing
     }
