@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ from scipy import sparse
 from biasreg.arrays import Array
 
 _RANK_TOLERANCE = 1e-11
+_WELL_CONDITIONED = 1e-5
 _MOST_PRODUCTS = 2**25  # numbers kept for the rows' column products
 _CHUNK = 2**14  # rows
 
@@ -20,13 +22,9 @@ def decompose(design: Array, weights: Array | None = None) -> tuple[Array, Array
 
     Returns `transform` (p, rank), its left inverse (rank, p) and `null` (p, p - rank).
     """
-    n, width = design.shape
+    n = len(design)
     root = np.sqrt(np.full(n, 1 / max(n, 1)) if weights is None else weights / weights.sum())
-    # QR, not the Gram matrix, which would square the condition of a calendar-year polynomial.
-    triangle: Any = np.zeros((width, width))
-    for start in range(0, n, _CHUNK):
-        part = slice(start, start + _CHUNK)
-        triangle = np.linalg.qr(np.vstack([triangle, design[part] * root[part, None]]), mode="r")
+    triangle = _triangle(design, root)
     scale = np.linalg.norm(triangle, axis=0)
     scale[scale == 0] = 1.0
     _, singular, right = np.linalg.svd(triangle / scale)
@@ -34,6 +32,26 @@ def decompose(design: Array, weights: Array | None = None) -> tuple[Array, Array
     directions = right.T / scale[:, None]
     inverse = singular[:rank, None] * right[:rank] * scale
     return directions[:, :rank] / singular[:rank], inverse, directions[:, rank:]
+
+
+def _triangle(design: Array, root: Array) -> Array:
+    """The R of a QR decomposition of the rows, each times its `root`."""
+
+    def chunks() -> Iterator[Array]:
+        for start in range(0, len(design), _CHUNK):
+            yield design[start : start + _CHUNK] * root[start : start + _CHUNK, None]
+
+    triangle: Any = np.zeros((design.shape[1],) * 2)
+    with np.errstate(all="ignore"):
+        gram = sum((chunk.T @ chunk for chunk in chunks()), triangle)
+        size = np.sqrt(np.diag(gram))
+        cosines = gram / np.outer(size, size)
+    if np.isfinite(cosines).all() and (np.linalg.eigvalsh(cosines) > _WELL_CONDITIONED).all():
+        return np.linalg.cholesky(cosines).T * size
+    # Five times slower, but the Gram matrix squares the condition of a calendar-year polynomial.
+    for chunk in chunks():
+        triangle = np.linalg.qr(np.vstack([triangle, chunk]), mode="r")
+    return triangle
 
 
 def collinear_columns(design: Array) -> Array:
@@ -84,7 +102,7 @@ class Basis:
         positive = typical_weights[typical_weights > 0]
         weights = np.maximum(typical_weights, positive.min() if len(positive) else 1.0)
         self.transform, self.inverse, self.null = decompose(design, weights)
-        self.rows = design @ self.transform
+        self.rows = (self.transform.T @ design.T).T  # column by column, for quicker products
         self.n, self.rank = self.rows.shape
 
     def __getstate__(self) -> dict[str, Any]:
@@ -117,6 +135,14 @@ class Basis:
     def _use_products(self, replicates: int) -> bool:
         return replicates > 2 and self.n * self.rank * (self.rank + 1) <= 2 * _MOST_PRODUCTS
 
+    @cached_property
+    def _longest(self) -> float:
+        return float(np.sqrt(np.einsum("ij,ij->i", self.rows, self.rows).max(initial=0.0)))
+
+    def reach(self, step: Array) -> Array:
+        """A bound on how far each replicate's step moves any row's predictor."""
+        return np.sqrt(np.einsum("ri,ri->r", step, step)) * self._longest
+
     def rows_as(self, dtype: Any) -> Array:
         return self._single_rows if dtype == np.float32 else self.rows
 
@@ -138,4 +164,4 @@ class Basis:
         if self._use_products(len(matrices)):
             left, right = np.triu_indices(self.rank)
             return (matrices[:, left, right] * np.where(left == right, 1, 2)) @ self._products.T
-        return np.stack([np.einsum("ij,ij->i", self.rows @ m, self.rows) for m in matrices])
+        return np.stack([np.einsum("ji,ji->i", m @ self.rows.T, self.rows.T) for m in matrices])

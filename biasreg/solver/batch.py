@@ -59,3 +59,14 @@ class Batch:
     def finish(self, estimates: Array) -> Array:
         """One row of estimates per replicate, NaN where a stage failed."""
         return np.where(self.failed[:, None], np.nan, spread(estimates, self.size))
+
+
+class Replay(Batch):
+    """Passes over an analysis again without fitting: each stage has the solution in `starts`."""
+
+    @classmethod
+    def of(cls, fitted: Batch) -> Replay:
+        return cls(fitted.totals, fitted.values, fitted.fits)
+
+    def solve(self, stage: Stage, weights: Array, *inputs: Array) -> Fit:
+        return self.starts[stage.label]

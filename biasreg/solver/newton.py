@@ -12,11 +12,12 @@ from biasreg.solver.model import Data, Fit, Model, replicates, spread, subset
 
 _HALVINGS = 40
 _STRIDE = 6.0
+SAFE_CHANGE = 3.0  # in log odds
 
 
 def safe_length(predictor: Array, change: Array) -> Array:
     """The share of a step that moves no log odds so far that it lands where all is flat."""
-    return 1 / np.maximum((np.abs(change) / (3 + np.abs(predictor) / 2)).max(axis=1), 1.0)
+    return 1 / np.maximum((np.abs(change) / (SAFE_CHANGE + np.abs(predictor) / 2)).max(axis=1), 1)
 
 
 class Likelihood(Model):

@@ -10,7 +10,7 @@ from biasreg.arrays import Array
 from biasreg.solver import linalg
 from biasreg.solver.basis import Basis
 from biasreg.solver.model import Data, Fit, replicates, spread, subset
-from biasreg.solver.newton import Likelihood, safe_length
+from biasreg.solver.newton import SAFE_CHANGE, Likelihood, safe_length
 
 _TILE = 2**16  # numbers per array, so that a tile's arrays stay in the cache
 _WORTH_SPRINTING = 1000  # entries of the design
@@ -69,6 +69,8 @@ class PredictorLikelihood(Likelihood):
         return self.basis.gram(data[0])
 
     def step_length(self, theta: Array, step: Array) -> Array:
+        if (self.basis.reach(step) < SAFE_CHANGE).all():
+            return np.ones(len(step))
         return safe_length(theta @ self.basis.rows.T, step @ self.basis.rows.T)
 
     def fit(self, weights: Array, *inputs: Array, start: Fit | None = None) -> Fit:

@@ -14,7 +14,7 @@ from biasreg.methods.ipwm.distribution import Distribution
 from biasreg.methods.ipwm.fitting import Fitter, Settings
 from biasreg.methods.ipwm.propensity import PropensityAnalysis, shrunk
 from biasreg.results.risks import RISK_NAMES, risk_contrasts
-from biasreg.solver.batch import Batch, Stage
+from biasreg.solver.batch import Batch, Replay, Stage
 from biasreg.solver.means import Means
 from biasreg.solver.model import Fit
 from biasreg.uncertainty.analysis import Analysis
@@ -75,7 +75,7 @@ class IPWMAnalysis(Analysis):
         )
 
     def models(self, point: Batch) -> dict[str, Fit]:
-        return self.fitter.fit(Batch(point.totals, point.values, point.fits))
+        return self.fitter.fit(Replay.of(point))
 
     def weights(self, coefs: Mapping[str, Array]) -> Array:
         """W for every pattern. Warns where part of the population has nobody to stand for it."""

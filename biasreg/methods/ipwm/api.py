@@ -164,7 +164,7 @@ def ipwm(
         distribution = Distribution(roles, {name: f.terms for name, f in parsed.items()}, people)
         for name, design in distribution.designs.items():
             if name not in settings.coef:
-                matrix = design.matrix(distribution.settings(distribution.strata, name))
+                matrix = design.matrix(distribution.spanning(name))
                 design.refuse_collinear(matrix, empty_cells_allowed=True)
         analysis: IPWMAnalysis
         if semiparametric:

@@ -13,9 +13,9 @@ from biasreg.data.expression import People
 from biasreg.data.formula import Term, columns_of
 from biasreg.data.rows import Rows, distinct
 from biasreg.methods.ipwm.roles import Roles
-from biasreg.solver.prevalence import level_probabilities
+from biasreg.solver.glm import both_probabilities
 
-Grid = dict[str, Array]
+Grid = dict[str, tuple[Array, Array]]  # each model's design rows, and shifts to add to them all
 _CHUNK = 2**15  # rows
 
 
@@ -34,8 +34,13 @@ class Distribution:
         self.states = dict(zip(self.variables, states.T, strict=True))
         rows = people.patterns.select(self.covariates)
         self.strata = rows.take(distinct(rows.columns.values(), rows.n)[1])
+        # Where no term crosses a parent with a covariate, the parents only shift the log odds.
+        self._additive = {
+            name: all(len({c in self.variables for c in columns_of([t])}) < 2 for t in model)
+            for name, model in terms.items()
+        }
         self.designs = {
-            name: Design(model, self.settings(self.strata, name), people, f"the model for {name!r}")
+            name: Design(model, self.spanning(name), people, f"the model for {name!r}")
             for name, model in terms.items()
         }
 
@@ -52,15 +57,38 @@ class Distribution:
             dict(zip(self.parents[name], values.T.repeat(rows.n, 1), strict=True))
         )
 
+    def _shifted(self, rows: Rows, name: str) -> Rows:
+        """One stratum under each joint value of the parents, then the rows under the first."""
+        baseline = rows.assign(dict.fromkeys(self.parents[name], np.zeros(rows.n)))
+        return self.settings(self.strata.take(np.arange(1)), name).stack(baseline)
+
+    def spanning(self, name: str) -> Rows:
+        """Rows whose design has the rank of a model's over all strata and values of its parents."""
+        return (self._shifted if self._additive[name] else self.settings)(self.strata, name)
+
     def grid(self, rows: Rows) -> Grid:
-        return {name: d.matrix(self.settings(rows, name)) for name, d in self.designs.items()}
+        grid: Grid = {}
+        for name, design in self.designs.items():
+            if self._additive[name]:
+                matrix, first = (
+                    design.matrix(self._shifted(rows, name)),
+                    2 ** len(self.parents[name]),
+                )
+                grid[name] = matrix[first:], matrix[:first] - matrix[0]
+            else:
+                grid[name] = (
+                    design.matrix(self.settings(rows, name)),
+                    np.zeros((1, len(design.names))),
+                )
+        return grid
 
     def joint(self, coefs: Mapping[str, Array], grid: Grid) -> Array:
         """The probability of each state for each row: (R, states, n)."""
         joint = np.ones(1)
         for name in sorted(grid, key=lambda name: len(self.parents[name])):
             axes = [name, *self.parents[name]]
-            table = level_probabilities(coefs[name], grid[name])
+            by_row, by_shift = (coefs[name] @ matrix.T for matrix in grid[name])
+            table = both_probabilities(by_shift[:, :, None] + by_row[:, None]).swapaxes(0, 1)
             table = table.reshape(len(table), *[2] * len(axes), -1)
             order = [1 + axes.index(v) for v in self.variables if v in axes]
             shape = [2 if v in axes else 1 for v in self.variables]

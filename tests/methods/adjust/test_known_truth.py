@@ -133,7 +133,7 @@ def test_validation_that_depends_on_the_measured_value_and_the_outcome(bias):
     assert fit.params.to_dict() == pytest.approx(COHORT, abs=1e-6)
     copies = fit.expanded()
     known = data.X.iloc[copies["_row"]].to_numpy()
-    assert (copies.X == known)[~np.isnan(known)].all()
+    assert (known == copies.X)[~np.isnan(known)].all()
 
 
 FAMILIES = sm.families
