@@ -117,19 +117,24 @@ class Parameters:
             centre.update(zip(names, row.mean(), strict=True))
         return {name: np.array([value], float) for name, value in centre.items()}
 
-    def draw(self, size: int, rng: np.random.Generator) -> Values:
-        """`size` draws of each uncertain parameter; the others keep their one value."""
-        values: Values = {}
+    def tied(self) -> list[tuple[dict[str, Prior], Array]]:
+        """Each group of correlated priors, with the correlation of their normal scores."""
         tied: dict[Copula, dict[int, list[tuple[str, Prior]]]] = {}
         for name, prior in {**self.given, **self.replaced}.items():
             if isinstance(prior, Prior) and prior.copula is not None:
                 tied.setdefault(prior.copula, defaultdict(list))[prior.member].append((name, prior))
-            elif isinstance(prior, Prior):
+        return [group for copula, uses in tied.items() for group in _groups(copula, uses)]
+
+    def draw(self, size: int, rng: np.random.Generator) -> Values:
+        """`size` draws of each uncertain parameter; the others keep their one value."""
+        values: Values = {}
+        for name, prior in {**self.given, **self.replaced}.items():
+            if isinstance(prior, Prior) and prior.copula is None:
                 values[name] = np.asarray(prior.rvs(size, rng), float)
         for names, row in self.rows:
             values.update(zip(names, np.ascontiguousarray(row.rvs(size, rng).T), strict=True))
-        for copula, uses in tied.items():
-            values.update(_draw_together(copula, uses, size, rng))
+        for group, correlation in self.tied():
+            values.update(_draw_together(group, correlation, size, rng))
         for name in self.uncertain:
             if (allowed := self.ranges[name]) is not None:  # rounding can touch an open end
                 low = np.nextafter(allowed.low, np.inf) if allowed.open_low else allowed.low
@@ -144,9 +149,9 @@ class Parameters:
         return good
 
 
-def _draw_together(
-    copula: Copula, uses: dict[int, list[tuple[str, Prior]]], size: int, rng: np.random.Generator
-) -> Values:
+def _groups(
+    copula: Copula, uses: dict[int, list[tuple[str, Prior]]]
+) -> list[tuple[dict[str, Prior], Array]]:
     """Members used more than once pair up in order of use, and each pairing draws on its own."""
     if len({len(used) for used in uses.values()}) > 1:
         names = [name for used in uses.values() for name, _ in used]
@@ -155,14 +160,16 @@ def _draw_together(
             "unclear which goes with which. Call priors.correlated with one prior per parameter."
         )
     correlation = np.array(copula.correlation)[np.ix_(list(uses), list(uses))]
+    return [(dict(group), correlation) for group in zip(*uses.values(), strict=True)]
+
+
+def _draw_together(
+    group: dict[str, Prior], correlation: Array, size: int, rng: np.random.Generator
+) -> Values:
     spectrum, vectors = np.linalg.eigh(correlation)
     root = (vectors * np.sqrt(np.maximum(spectrum, 0))) @ vectors.T
-    values = {}
-    for group in zip(*uses.values(), strict=True):
-        scores = root @ rng.standard_normal((len(group), size))
-        for (name, prior), score in zip(group, scores, strict=True):
-            values[name] = prior.at_normal_scores(score)
-    return values
+    scores = zip(group.items(), root @ rng.standard_normal((len(group), size)), strict=True)
+    return {name: prior.at_normal_scores(score) for (name, prior), score in scores}
 
 
 def gather(values: Any, names: Sequence[str]) -> Array:

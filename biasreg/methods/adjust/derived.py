@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
@@ -11,8 +12,11 @@ from biasreg.arrays import Array
 from biasreg.biases.confounder import ConfounderStep
 from biasreg.biases.study import OFFSET
 from biasreg.data.columns import as_levels, is_binary
+from biasreg.data.design import Design
 from biasreg.data.expansion import level_column
-from biasreg.distributions.parameters import gather
+from biasreg.data.expression import Expression
+from biasreg.data.rows import Rows
+from biasreg.distributions.parameters import Values, gather
 from biasreg.errors import SpecificationError, listing, suggestion
 from biasreg.methods.adjust.analysis import RegressionAnalysis
 from biasreg.methods.adjust.family import is_risk_model, response_values
@@ -66,31 +70,35 @@ class Stepwise(_Derived):
         return estimates.reshape(batch.size, -1)
 
 
-class Standardised(_Derived):
-    """Everyone's mean risk with a variable set to 0, and to 1."""
+class Counterfactuals:
+    """Each row's risk with a variable set to 0, and to 1."""
 
-    names = RISK_NAMES
-
-    def __init__(self, base: RegressionAnalysis, variable: str) -> None:
-        super().__init__(base)
-        self.impute, rows = base.impute, base.snapshots[-1].rows
-        if variable not in base.design.columns:
+    def __init__(
+        self,
+        variable: str,
+        rows: Rows,
+        design: Design,
+        response: Expression,
+        family: Any,
+        steps: Sequence[ConfounderStep],
+    ) -> None:
+        self.family = family
+        if variable not in design.columns:
             raise SpecificationError(
                 f"{variable!r} is no regressor of the formula. "
-                f"{suggestion(variable, base.design.columns)}"
+                f"{suggestion(variable, design.columns)}"
             )
         if not is_binary(rows[variable]):
             raise SpecificationError(
                 f"marginal needs a variable coded 0 and 1, but {variable!r} has the values "
                 f"{listing(as_levels(rows[variable]).categories)}."
             )
-        self.outcome = response_values(base.response, rows, base.family)
-        if not is_risk_model(base.family, self.outcome, OFFSET in rows):
+        self.outcome = response_values(response, rows, family)
+        if not is_risk_model(family, self.outcome, OFFSET in rows):
             raise SpecificationError(
                 "marginal gives risks, so it needs a binary outcome without follow-up time. For "
                 "other means, average predict() over the rows of expanded()."
             )
-        steps = [step for step in base.steps.values() if isinstance(step, ConfounderStep)]
         self.confounders = [(step, step.strata.locate(rows)) for step in steps]
         for step in steps:
             if variable in step.strata.by and len(set(step.effect)) > 1:
@@ -99,29 +107,18 @@ class Standardised(_Derived):
                     "Name the confounder in the formula and give it a PredictiveModel instead."
                 )
         settings = (level_column(np.full(rows.n, level), (0, 1)) for level in (0, 1))
-        self.design = np.vstack([base.design.matrix(rows.assign({variable: s})) for s in settings])
+        self.design = np.vstack([design.matrix(rows.assign({variable: s})) for s in settings])
         self.offset = rows.get(OFFSET, 0.0)
-        self.means = Stage("the standardised risks", Means(2), base.stage.pattern)
 
-    def run(self, batch: Batch) -> Array:
-        base = self.base
-        flow = base.final_flow(batch)
-        coef = base.solve(base.stage, flow, batch).coef
+    def __call__(self, coef: Array, values: Values, offset: Array | None) -> Array:
+        """(R, 2, rows). `offset` is each row's own, with that of any confounder in it."""
         eta = (coef @ self.design.T).reshape(len(coef), 2, -1)
         if self.confounders and self.confounders[0][0].link == "logit":
-            risks = self._over_confounders(eta + self.offset, batch)
-        else:
-            # With these links a person's own offset is already the average over the confounder.
-            risks = base.family.link.inverse(
-                eta if flow.offset is None else eta + flow.offset[:, None]
-            )
-        means = spread(batch.solve(self.means, flow.weights, risks).coef, batch.size)
-        means = np.where(
-            np.abs(means) < 1e-10, 0.0, np.where(np.abs(1 - means) < 1e-10, 1.0, means)
-        )
-        return risk_contrasts(means)
+            return self._over_confounders(eta + self.offset, values)
+        # With these links a person's own offset is already the average over the confounder.
+        return self.family.link.inverse(eta if offset is None else eta + offset[:, None])
 
-    def _over_confounders(self, eta: Array, batch: Batch) -> Array:
+    def _over_confounders(self, eta: Array, values: Values) -> Array:
         """Average over each confounder, given a person's own exposure and outcome.
 
         The prevalence is that among non-cases; among cases its odds are `effect` times as high.
@@ -129,7 +126,7 @@ class Standardised(_Derived):
         states: list[list[tuple[Array, Any]]] = []
         for step, stratum in self.confounders:
             prevalence, effect = (
-                gather(batch.values, names).take(stratum, axis=1)[:, None]
+                gather(values, names).take(stratum, axis=1)[:, None]
                 for names in (step.prevalence, step.effect)
             )
             tilted = prevalence * effect**self.outcome
@@ -142,3 +139,27 @@ class Standardised(_Derived):
                 chance, shift = chance * probability, shift + change
             risks = risks + chance * expit(eta + shift)
         return risks
+
+
+class Standardised(_Derived):
+    """Everyone's mean risk with a variable set to 0, and to 1."""
+
+    names = RISK_NAMES
+
+    def __init__(self, base: RegressionAnalysis, variable: str) -> None:
+        super().__init__(base)
+        self.impute, rows = base.impute, base.snapshots[-1].rows
+        steps = [step for step in base.steps.values() if isinstance(step, ConfounderStep)]
+        self.risks = Counterfactuals(variable, rows, base.design, base.response, base.family, steps)
+        self.means = Stage("the standardised risks", Means(2), base.stage.pattern)
+
+    def run(self, batch: Batch) -> Array:
+        base = self.base
+        flow = base.final_flow(batch)
+        coef = base.solve(base.stage, flow, batch).coef
+        risks = self.risks(coef, batch.values, flow.offset)
+        means = spread(batch.solve(self.means, flow.weights, risks).coef, batch.size)
+        means = np.where(
+            np.abs(means) < 1e-10, 0.0, np.where(np.abs(1 - means) < 1e-10, 1.0, means)
+        )
+        return risk_contrasts(means)

@@ -12,13 +12,15 @@ import pandas as pd
 from biasreg.arrays import Array
 from biasreg.biases.confounder import ConfounderStep
 from biasreg.biases.flow import Flow
+from biasreg.data.design import Design
 from biasreg.data.expression import Expression
 from biasreg.data.formula import unique
 from biasreg.data.frames import Frame
-from biasreg.data.sample import read_new
+from biasreg.data.rows import Rows
+from biasreg.data.sample import Sample, read_new
 from biasreg.distributions.parameters import Values
 from biasreg.errors import SpecificationError
-from biasreg.methods.adjust.analysis import ANALYSIS, RegressionAnalysis
+from biasreg.methods.adjust.analysis import ANALYSIS, RegressionAnalysis, Snapshot
 from biasreg.methods.adjust.conventional import conventional_fit
 from biasreg.methods.adjust.derived import Standardised, Stepwise
 from biasreg.methods.adjust.family import response_values
@@ -28,6 +30,8 @@ from biasreg.solver.model import Fit
 from biasreg.uncertainty.analysis import Analysis
 from biasreg.uncertainty.draws import systematic_medians
 from biasreg.uncertainty.options import Options
+
+_BLOCK = 2**22  # predictions held at a time
 
 
 @dataclass(frozen=True)
@@ -83,35 +87,36 @@ class FittedRegression:
         return Standardised(self.analysis, variable)
 
     def expanded(self) -> pd.DataFrame:
-        sample, snapshot, flow = self.analysis.sample, self.analysis.snapshots[-1], self.flow()
-        sizes = np.bincount(snapshot.pattern)
-        repeats = sizes[sample.row_pattern]
-        row = np.arange(len(repeats)).repeat(repeats)
-        within = np.arange(len(row)) - (np.cumsum(repeats) - repeats)[row]
-        pattern = sample.row_pattern[row]
-        copy = np.argsort(snapshot.pattern, kind="stable")[
-            (np.cumsum(sizes) - sizes)[pattern] + within
-        ]
-        amount = sample.row_count * (1.0 if sample.row_weight is None else sample.row_weight)
-        columns = {
-            name: _plain(column[copy])
-            for name, column in snapshot.rows.columns.items()
-            if not (name.startswith(("(known ", "(offset)", GIVEN_OFFSET)))
-        }
-        return pd.DataFrame(
-            {
-                **columns,
-                "_row": sample.row_position[row],
-                "_weight": flow.weights[0, copy]
-                * amount[row]
-                / np.maximum(sample.totals[pattern], 1e-300),
-                "_offset": np.zeros(len(row)) if flow.offset is None else flow.offset[0, copy],
-            }
-        )
+        flow, sample = self.flow(), self.analysis.sample
+        return expanded_frame(sample, self.analysis.snapshots[-1], flow)
 
     def predict(self, coef: Array, new: Any, offset: Any) -> pd.Series:
-        analysis, frame = self.analysis, Frame(new, "the new data")
-        offsets = self.offsets
+        analysis = self.analysis
+        predictor = Predictor(
+            analysis.response.factor.name,
+            analysis.design,
+            analysis.snapshots[-1].rows,
+            self.offsets,
+            [step for step in analysis.steps.values() if isinstance(step, ConfounderStep)],
+            analysis.family,
+        )
+        return predictor(coef[None], analysis.parameters.centre(), new, offset)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """The mean outcome of new rows."""
+
+    outcome: str
+    design: Design
+    like: Rows
+    offsets: list[Expression]
+    confounders: list[ConfounderStep]
+    family: Any
+
+    def __call__(self, coef: Array, values: Values, new: Any, offset: Any) -> pd.Series:
+        """`coef` is (R, p); of several draws, each row gets the median of its predictions."""
+        frame, offsets = Frame(new, "the new data"), self.offsets
         if offset is not None:
             frame.add(GIVEN_OFFSET, offset, "offset")
             offsets = []
@@ -119,23 +124,52 @@ class FittedRegression:
             raise SpecificationError(
                 "The offset was given as values, so predict needs offset= too."
             )
-        confounders = [s for s in analysis.steps.values() if isinstance(s, ConfounderStep)]
         names = [
-            *analysis.design.columns,
+            *self.design.columns,
             *(name for expression in offsets for name in expression.factor.columns),
-            *(name for step in confounders for name in step.strata.by),
+            *(name for step in self.confounders for name in step.strata.by),
             *([GIVEN_OFFSET] if offset is not None else []),
         ]
-        rows, complete = read_new(frame, unique(names), analysis.snapshots[-1].rows)
+        rows, complete = read_new(frame, unique(names), self.like)
         means = np.full(len(frame), np.nan)
         if rows.n:
-            eta = analysis.design.matrix(rows) @ coef
+            matrix = self.design.matrix(rows)
+            strata = [step.strata.require(rows, step.name) for step in self.confounders]
+            eta, size = np.empty(rows.n), max(_BLOCK // len(coef), 1)
+            for part in (slice(start, start + size) for start in range(0, rows.n, size)):
+                draws = coef @ matrix[part].T
+                for step, stratum in zip(self.confounders, strata, strict=True):
+                    draws += step.offset(values, stratum[part])
+                eta[part] = np.median(draws, axis=0)
             eta += total_offset(offsets, rows) if offset is None else rows[GIVEN_OFFSET]
-            for step in confounders:
-                stratum = step.strata.require(rows, step.name)
-                eta += step.offset(analysis.parameters.centre(), stratum)[0]
-            means[complete] = analysis.family.link.inverse(eta)
-        return pd.Series(means, frame.index, name=analysis.response.factor.name)
+            means[complete] = self.family.link.inverse(eta)
+        return pd.Series(means, frame.index, name=self.outcome)
+
+
+def expanded_frame(sample: Sample, snapshot: Snapshot, flow: Flow) -> pd.DataFrame:
+    """The copies of every input row, from those of the patterns."""
+    sizes = np.bincount(snapshot.pattern)
+    repeats = sizes[sample.row_pattern]
+    row = np.arange(len(repeats)).repeat(repeats)
+    within = np.arange(len(row)) - (np.cumsum(repeats) - repeats)[row]
+    pattern = sample.row_pattern[row]
+    copy = np.argsort(snapshot.pattern, kind="stable")[(np.cumsum(sizes) - sizes)[pattern] + within]
+    amount = sample.row_count * (1.0 if sample.row_weight is None else sample.row_weight)
+    columns = {
+        name: _plain(column[copy])
+        for name, column in snapshot.rows.columns.items()
+        if not (name.startswith(("(known ", "(offset)", GIVEN_OFFSET)))
+    }
+    return pd.DataFrame(
+        {
+            **columns,
+            "_row": sample.row_position[row],
+            "_weight": flow.weights[0, copy]
+            * amount[row]
+            / np.maximum(sample.totals[pattern], 1e-300),
+            "_offset": np.zeros(len(row)) if flow.offset is None else flow.offset[0, copy],
+        }
+    )
 
 
 def _plain(column: Any) -> Any:

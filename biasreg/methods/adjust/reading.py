@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -32,8 +32,13 @@ def read_study(
     offset: Any = None,
     penalty: str | None = None,
     split_by_weight: bool = False,
+    joint_models: Sequence[str] | None = None,
 ) -> tuple[Study, list[Expression]]:
-    """The study before any step, and the expressions that add up to its offset."""
+    """The study before any step, and the expressions that add up to its offset.
+
+    `joint_models` are the further formulas of an analysis that fits all steps at once, and so can
+    use any pattern of validated rows.
+    """
     frame = Frame(data)
     names = [*frame.names, *(bias._truth for bias in biases.values() if bias._truth is not None)]
     parsed = _with_offset(parse(formula, names), offset, frame)
@@ -42,15 +47,17 @@ def read_study(
     corrected = {need.truth for need in needs.values()}
     if shifting := corrected & {column for factor in parsed.offsets for column in factor.columns}:
         raise SpecificationError(f"The offset cannot use {listing(shifting)}, which is corrected.")
-    columns, optional = _columns(frame, parsed, needs)
+    models = [parse(text, names) for text in joint_models or ()]
+    columns, optional = _columns(frame, [parsed, *models], needs)
     links = {need.link for need in needs.values()} - {None}
     if len(links) > 1:
         raise SpecificationError(f"All biases must name one id= column, not {listing(links)}.")
     layout = replace(layout, id=next(iter(links), None))
     sample = collapse(frame, columns, layout, optional, split_by_weight)
-    check_validation_order(needs, sample.patterns)
+    if joint_models is None:
+        check_validation_order(needs, sample.patterns)
     texts = [formula, offset, *(text for bias in biases.values() for text in bias._formulas)]
-    scope = callers_names(texts)
+    scope = callers_names([*texts, *(joint_models or ())])
     study = Study(parsed, family, sample, layout, frame, scope, needs, penalty, sample.patterns)
     offsets = [Expression(factor, study.people) for factor in parsed.offsets]
     if offsets:
@@ -84,10 +91,10 @@ def _with_offset(formula: Formula, offset: Any, frame: Frame) -> Formula:
 
 
 def _columns(
-    frame: Frame, formula: Formula, needs: Mapping[str, Needs]
+    frame: Frame, formulas: Sequence[Formula], needs: Mapping[str, Needs]
 ) -> tuple[dict[str, Column], list[str]]:
     """The columns in use, and the names of those that may have missing values."""
-    wanted = dict.fromkeys(formula.columns, f"The formula {formula.text!r}")
+    wanted = {name: f"The formula {f.text!r}" for f in formulas for name in f.columns}
     for name, need in needs.items():
         wanted = {**dict.fromkeys(need.columns, f"The bias {name}"), **wanted}
     created = {str(need.truth): need.measured for need in needs.values() if need.creates}
