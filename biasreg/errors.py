@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import difflib
 import inspect
+import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -118,9 +119,21 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(shown)
 
 
+def in_words(names: Sequence[str]) -> str:
+    """Names as a sentence has them: "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def _parts(name: str) -> list[str]:
+    return sorted(re.split(r"[][,:]", name.replace(" ", "")))
+
+
 def suggestion(name: object, known: Iterable[object]) -> str:
     """A sentence that offers the nearest known name, or else lists them."""
     names = [str(item) for item in known]
     folded = {item.strip().casefold(): item for item in names}
-    close = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1)
+    wanted = str(name).strip().casefold()
+    # With its parts in another order a name can look most like that of a different stratum.
+    close = [item for item in folded if _parts(item) == _parts(wanted)]
+    close = close or difflib.get_close_matches(wanted, folded, n=1)
     return f"Did you mean {folded[close[0]]!r}?" if close else f"There are: {listing(names, 12)}."

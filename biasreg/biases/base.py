@@ -35,7 +35,12 @@ class FrozenDict(Mapping[Any, Any]):
         return len(self._items)
 
     def __repr__(self) -> str:
-        return repr(self._items)
+        return f"{{{', '.join(f'{k!r}: {_shown(v)}' for k, v in self._items.items())}}}"
+
+
+def _shown(value: Any) -> str:
+    """A frozen scipy distribution shows only its address."""
+    return repr(as_prior(value, "") or value)
 
 
 @dataclass(frozen=True)
@@ -121,7 +126,7 @@ class Bias(ABC):
             value = getattr(self, field.name)
             if value is not None and value is not field.default:
                 frame = field.name == "validation"
-                shown.append(f"{field.name}={'<frame>' if frame else repr(value)}")
+                shown.append(f"{field.name}={'<frame>' if frame else _shown(value)}")
         return f"{type(self).__name__}({', '.join(shown)})"
 
 

@@ -16,7 +16,7 @@ from biasreg.biases.flow import Flow, Step
 from biasreg.biases.strata import Strata, by_columns, frozen_by, stated
 from biasreg.biases.study import Notes, Study
 from biasreg.distributions.parameters import PROBABILITY, RATIO, REAL, Parameters, gather
-from biasreg.errors import SpecificationError, warn
+from biasreg.errors import SpecificationError, in_words, warn
 from biasreg.solver.batch import Batch
 
 _EFFECTS = {"logit": "an odds ratio", "log": "a ratio", "identity": "a difference"}
@@ -92,7 +92,7 @@ class UnmeasuredConfounder(Bias):
         among = " among non-cases" if link == "logit" else ""
         notes.assumptions.append(
             f"{name}: a binary confounder whose prevalence{among} depends on "
-            f"{', '.join(strata.by) or 'nothing'} alone; its effect is {_EFFECTS[link]}."
+            f"{in_words(strata.by) or 'nothing'} alone; its effect is {_EFFECTS[link]}."
         )
         allowed = REAL if link == "identity" else RATIO
         return ConfounderStep(

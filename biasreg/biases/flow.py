@@ -9,7 +9,7 @@ import numpy as np
 
 from biasreg.arrays import Array
 from biasreg.data.expansion import Expansion
-from biasreg.solver.batch import Batch
+from biasreg.solver.batch import Batch, Stage
 from biasreg.solver.firth import Firth, penalty_inputs
 from biasreg.solver.model import Data, Model
 
@@ -54,6 +54,15 @@ class Step(ABC):
     @abstractmethod
     def apply(self, flow: Flow, batch: Batch) -> Flow:
         """Undo the bias. Any model must be fitted with `batch.solve`, to enter the intervals."""
+
+    @property
+    def checkable(self) -> Stage | None:
+        """A model that it fits, and that `without_model` can do without."""
+        return None
+
+    def without_model(self, flow: Flow, batch: Batch) -> Flow:
+        """Undo the bias on average only, with weights that may be negative."""
+        return self.apply(flow, batch)
 
     def truncation(self, batch: Batch) -> str:
         """Where its given values are impossible, in a batch of one that noted its findings."""

@@ -17,7 +17,7 @@ from biasreg.biases.study import Notes, Study
 from biasreg.data.columns import as_binary
 from biasreg.data.expansion import BINARY, Expansion
 from biasreg.distributions.parameters import PROBABILITY, Parameters, gather
-from biasreg.errors import SpecificationError, warn
+from biasreg.errors import SpecificationError, in_words, warn
 from biasreg.solver.batch import Batch
 
 
@@ -80,7 +80,7 @@ class PredictiveValues(Bias):
         return Needs(self.variable, self.measured or self.variable, by_columns(self.by))
 
     def _assumption(self, name: str) -> str:
-        given = ", ".join(by_columns(self.by))
+        given = in_words(by_columns(self.by))
         strata = f"in strata of {given}" if given else "the same for everyone"
         return f"{name}: {self.variable} is misclassified, with given predictive values, {strata}."
 

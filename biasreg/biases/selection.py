@@ -14,7 +14,7 @@ from biasreg.biases.strata import Strata, by_columns, frozen_by, stated
 from biasreg.biases.study import Study
 from biasreg.data.columns import as_numbers
 from biasreg.distributions.parameters import POSITIVE_PROBABILITY
-from biasreg.errors import DataError, SpecificationError
+from biasreg.errors import DataError, SpecificationError, in_words
 from biasreg.solver.batch import Batch
 
 
@@ -68,7 +68,7 @@ class Selection(Bias):
         return Needs(by=(self.probability,) if in_column else by_columns(self.by))
 
     def _assumption(self, name: str) -> str:
-        given = ", ".join(self._needs(()).by) or "nothing"
+        given = in_words(self._needs(()).by) or "nothing"
         return f"{name}: being selected depends on {given} alone, with the given probabilities."
 
     def _bind(self, name: str, study: Study) -> Step:

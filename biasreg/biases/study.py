@@ -12,7 +12,7 @@ from biasreg.arrays import Array
 from biasreg.biases.base import Needs
 from biasreg.data.columns import Column, as_levels, find_level, is_missing
 from biasreg.data.design import Design
-from biasreg.data.expansion import UNKNOWN, Expansion
+from biasreg.data.expansion import UNKNOWN, Expansion, warn_of_known_truth
 from biasreg.data.expression import People
 from biasreg.data.formula import Formula, Term, columns_of, unique
 from biasreg.data.frames import Frame
@@ -22,6 +22,7 @@ from biasreg.distributions.parameters import Parameters
 from biasreg.errors import DataError, listing, warn
 
 OFFSET = "(offset)"
+RANK = "(rank of "
 _USE_RATES = "Add it, or state sensitivity and specificity with Misclassification."
 
 
@@ -144,10 +145,7 @@ class Study:
         """Copy the rows over a truth's levels. Rows where it is known keep their value."""
         known = self.known_codes(variable, levels)
         if (known != UNKNOWN).all():
-            warn(
-                f"{variable!r} is known in every row, so nothing is corrected. If the column holds "
-                "a simulated truth, drop it, or set it to NaN outside the validation subset."
-            )
+            warn_of_known_truth(variable)
         expansion = Expansion.of(known, len(levels), variable)
         rows = expansion.rows(self.rows, variable, levels, like)
         self.rows = self._with_stand_ins(rows, self.position + 1)

@@ -11,8 +11,9 @@ import pandas as pd
 
 from biasreg.arrays import Array
 from biasreg.data import limits
-from biasreg.data.columns import Column
+from biasreg.data.columns import Column, is_missing
 from biasreg.data.rows import Rows
+from biasreg.errors import warn
 
 BINARY = (0, 1)
 UNKNOWN = -1
@@ -53,11 +54,33 @@ class Expansion:
         return weights.take(self.parent, axis=1) * self.shares(probabilities)
 
 
+def check_ahead(rows: int, known: Sequence[Column | None], terms: int) -> None:
+    """Refuse before the first expansion what a later one would refuse with memory already full.
+
+    `known` has the validated values, if any, of each variable to be corrected. Each has two levels
+    at least, and each of the formula's `terms` one column.
+    """
+    doublings = np.zeros(rows)
+    for column in known:
+        doublings += 1 if column is None else is_missing(column)
+    copies = int(np.exp2(np.minimum(doublings, 64)).sum())
+    limits.check_copies(copies, f"Correcting {len(known)} variables")
+    if terms <= limits.MOST_COLUMNS:
+        limits.check_design(copies, {"terms": terms}, "The formula, on the expanded data,")
+
+
 def level_column(codes: Array, levels: Sequence[Any], like: Any = None) -> Column:
     """A column that holds these levels: as categories if they are text or `like` has them so."""
     if isinstance(like, pd.Categorical) or isinstance(levels[0], str):
         return pd.Categorical.from_codes(codes, pd.Index(list(levels), dtype=object))
     return np.array([*levels, np.nan], float)[codes]
+
+
+def warn_of_known_truth(variable: str) -> None:
+    warn(
+        f"{variable!r} is known in every row, so nothing is corrected. If the column holds a "
+        "simulated truth, drop it, or set it to NaN outside the validation subset."
+    )
 
 
 def binary_codes(values: Array) -> Array:

@@ -16,6 +16,7 @@ from biasreg.data.sample import Layout
 from biasreg.distributions.parameters import Parameters
 from biasreg.errors import SpecificationError
 from biasreg.results import wording
+from biasreg.results.plots.methods import Plots
 from biasreg.results.summary import Summary, number
 from biasreg.uncertainty.analysis import Analysis
 from biasreg.uncertainty.inference import Inference
@@ -53,7 +54,7 @@ class Rerun:
     options: Options
 
 
-class Result:
+class Result(Plots):
     """Corrected estimates with their intervals, in statsmodels' words.
 
     Results come from the analysis functions and are not made directly. One pickles with the
@@ -260,14 +261,15 @@ class Result:
         return wording.coverage(self._inference, self._report.estimated, self._report.parameters)
 
     def _diagnostic_lines(self) -> list[str]:
-        return wording.diagnostic_lines(self.diagnostics, self._inference)
+        return wording.diagnostic_lines(self.diagnostics, self._inference, self.nobs)
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
         inference, level = self._inference, wording.percent(self._inference.conf_level)
         columns, conventional = {}, self._conventional()
         if conventional is not None:
             columns = {"conventional": conventional.estimate, f"{level} CI": conventional.limits()}
-        columns["adjusted"] = inference.estimate
+        heading = "estimate" if conventional is None else "adjusted"
+        columns[heading] = inference.estimate
         if inference.systematic is not None and inference.probabilistic:
             columns[f"{level} systematic"] = inference.limits(error="systematic")
         if inference.interval is not None:
@@ -279,7 +281,7 @@ class Result:
         tables = [(self._report.ratio or "Estimates", table)]
         logs = self._is_log_ratio
         if logs.any():
-            linear = {"adjusted": inference.estimate[logs], "std. error": error[logs]}
+            linear = {heading: inference.estimate[logs], "std. error": error[logs]}
             rows = [name for name, log in zip(inference.names, logs, strict=True) if log]
             shown = {
                 k: [number(x, s) for x, s in zip(v, error[logs], strict=True)]

@@ -11,6 +11,7 @@ import pandas as pd
 from biasreg.arrays import Array
 from biasreg.data.sample import Layout
 from biasreg.distributions.parameters import Parameters
+from biasreg.errors import in_words
 from biasreg.results.summary import number, span
 from biasreg.uncertainty.inference import Inference
 
@@ -59,7 +60,7 @@ def coverage(inference: Inference, estimated: Sequence[str], parameters: Paramet
             "of the correction itself, so it is usually too narrow."
         )
     else:
-        stages = f", including that in {' and '.join(estimated)}" if estimated else ""
+        stages = f", including that in {in_words(estimated)}" if estimated else ""
         said.append(f"{which} random sampling error{stages}.")
     fixed = [name for name in parameters.given if name not in parameters.uncertain]
     if fixed:
@@ -78,7 +79,7 @@ def given_values(parameters: Parameters, most: int = 30) -> list[str]:
     return lines if len(lines) <= most else [*lines[:most], f"and {len(lines) - most} more"]
 
 
-def diagnostic_lines(diagnostics: Mapping[str, Any], inference: Inference) -> list[str]:
+def diagnostic_lines(diagnostics: Mapping[str, Any], inference: Inference, nobs: int) -> list[str]:
     lines = [f"Rows dropped for missing values: {diagnostics['n_dropped_rows']:,}."]
     if inference.probabilistic:
         lines.append(
@@ -91,10 +92,11 @@ def diagnostic_lines(diagnostics: Mapping[str, Any], inference: Inference) -> li
             f"{diagnostics['n_infinite']:,}; resamples truncated: "
             f"{diagnostics['n_truncated_resamples']:,}."
         )
-    lines.append(
-        f"Largest weight: {diagnostics['max_weight']:.3g}; effective sample size: "
-        f"{diagnostics['effective_n']:,.0f}."
-    )
+    if diagnostics["effective_n"] < nobs * (1 - 1e-9):  # else it would read as "nothing is lost"
+        lines.append(
+            f"Largest weight: {diagnostics['max_weight']:.3g}; effective sample size under the "
+            f"weights: {diagnostics['effective_n']:,.0f}."
+        )
     return lines
 
 

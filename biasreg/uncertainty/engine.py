@@ -10,6 +10,7 @@ from biasreg.arrays import Array
 from biasreg.data import limits
 from biasreg.errors import DataError, EstimationError, SpecificationError, listing, warn
 from biasreg.solver.batch import Batch
+from biasreg.solver.model import spread
 from biasreg.uncertainty.analysis import Analysis, Job
 from biasreg.uncertainty.bootstrap import bootstrap
 from biasreg.uncertainty.draws import run_draws
@@ -174,10 +175,10 @@ def _unadjusted_covariance(analysis: Analysis) -> Array:
 
 
 def _with_conventional_error(job: Job, systematic: Array) -> Array:
-    spread = _unadjusted_covariance(job.analysis)
-    known = np.isfinite(np.diag(spread))
-    size = np.sqrt(np.diag(spread)[known])
-    correlation = spread[np.ix_(known, known)] / np.maximum(np.outer(size, size), 1e-300)
+    unadjusted = _unadjusted_covariance(job.analysis)
+    known = np.isfinite(np.diag(unadjusted))
+    size = np.sqrt(np.diag(unadjusted)[known])
+    correlation = unadjusted[np.ix_(known, known)] / np.maximum(np.outer(size, size), 1e-300)
     spectrum, vectors = np.linalg.eigh(correlation)
     root = (vectors * np.sqrt(np.maximum(spectrum, 0))) @ vectors.T
     error = np.full(systematic.shape, np.nan)
@@ -196,9 +197,11 @@ def _with_priors(job: Job, point: Batch, found: Inference) -> None:
     detail = (
         f" At the priors' medians: {analysis.truncation(point)}" if point.truncated.any() else ""
     )
+    if useless := (~spread(analysis.parameters.admissible(found.draws), options.ndraws)).sum():
+        detail = f" In {useless:,} of them sensitivity + specificity is 1 or less.{detail}"
     if not draws.kept.any():
         raise EstimationError(
-            f"All {options.ndraws:,} draws are impossible for these data, so none is left.{detail} "
+            f"All {options.ndraws:,} draws are impossible, so none is left.{detail} "
             "Change the priors."
         )
     found.estimate = quantiles(draws.systematic, [0.5])[0]
@@ -224,16 +227,23 @@ def _warn_of_replicates(found: Inference) -> None:
         return listing(n for n, column in zip(found.names, where.T, strict=True) if column.any())
 
     failed, infinite = np.isnan(replicates), np.isinf(replicates)
+    if found.systematic is not None:
+        failed, infinite = (
+            failed | np.isnan(found.systematic),
+            infinite | np.isinf(found.systematic),
+        )
     if failed.all(axis=1).mean() > 0.5:
         raise EstimationError(
             f"{failed.all(axis=1).sum():,} of {total:,} replicates could not be fitted, so there "
             "is no honest interval. The data are too sparse for these models: simplify them."
         )
     if failed.any():
+        cause = "A level or a validation cell is probably rare."
+        if found.n_truncated or found.n_truncated_resamples:
+            cause = "Truncation may have emptied a level, or a level is rare."
         warn(
             f"{failed.any(axis=1).sum():,} of {total:,} replicates gave no value for "
-            f"{named(failed)} and are left out of its interval. A level or a validation cell is "
-            "probably rare."
+            f"{named(failed)} and are left out of its interval. {cause}"
         )
     if infinite.any(axis=1).mean() > (0.01 if found.probabilistic else 0):
         warn(

@@ -23,7 +23,7 @@ from biasreg.data.design import Design
 from biasreg.data.expansion import BINARY, MOST_LEVELS
 from biasreg.data.formula import Term, columns_of, parse, spell
 from biasreg.distributions.parameters import POSITIVE_PROBABILITY, PROBABILITY, RATE
-from biasreg.errors import DataError, SpecificationError, warn
+from biasreg.errors import DataError, SpecificationError, in_words, warn
 from biasreg.solver.basis import decompose, group_rows
 from biasreg.solver.batch import Stage
 from biasreg.solver.prevalence import LatentLogistic, Multinomial
@@ -54,8 +54,8 @@ class Misclassification(Bias):
         on the measured value.
     model : str, optional
         The right-hand side for the true prevalence. By default ``outcome * (other terms)``, or for
-        the outcome ``first term * (other terms)``, with follow-up time and the columns of later
-        biases, crossed with `by`.
+        the outcome ``first term * (other terms)``, with follow-up time, a continuous outcome's rank
+        and the columns of later biases, crossed with `by`.
     method : {"auto", "plugin", "ml"}
         "plugin" fits `model` to the measured values and inverts the rates (Lyles and Lin, 2010).
         "ml" fits the true prevalence by maximum likelihood. "auto" is the plug-in where the model
@@ -279,7 +279,7 @@ class Misclassification(Bias):
         return "plugin"
 
     def _assumption(self, name: str, origin: str) -> str:
-        by = ", ".join(by_columns(self.by))
+        by = in_words(by_columns(self.by))
         differ = any(isinstance(v, Mapping) for v in (self.sensitivity, self.specificity))
         differ |= isinstance(self.false_positive_rate, Mapping) or is_per_stratum(self.matrix)
         differ |= self.sensitivity is None and self.matrix is None

@@ -12,9 +12,11 @@ import numpy as np
 import pandas as pd
 
 from biasreg.biases.confounder import link_name
-from biasreg.biases.study import OFFSET, Study
+from biasreg.biases.study import OFFSET, RANK, Study
 from biasreg.data.columns import is_binary
+from biasreg.data.expression import Expression
 from biasreg.data.formula import Factor, Term, columns_of, cross, merge_terms, without
+from biasreg.data.scope import Categories
 
 _MOST_STRATA = 20  # more values than this are a measurement, such as selection probabilities
 
@@ -46,9 +48,28 @@ def default_terms(
             time = (Factor.of(OFFSET, "exp({})"),)
             terms, follow_up = merge_terms(terms, cross([time], others)), [*follow_up, time]
         terms = merge_terms(terms, cross(lead, follow_up))
+    if gone.isdisjoint(outcome):
+        terms = merge_terms(terms, _rank(study.formula.response, study))
     for column in by:
         terms = cross(_stratifier(column, study), terms)
     return terms
+
+
+def _rank(outcome: Factor, study: Study) -> list[Term]:
+    """The log odds are linear in a continuous outcome only if its errors are normal.
+
+    Skewed ones can bias a slope by 80%. The outcome's rank lets them bend.
+    """
+    values = Expression(outcome, study.people)(study.people.patterns)
+    if isinstance(values, Categories) or values.ndim > 1:
+        return []
+    found, place = np.unique(values, return_inverse=True)
+    if len(found) <= _MOST_STRATA:
+        return []
+    people, name = np.bincount(place, study.people.counts), f"{RANK}{outcome.name})"
+    ranks = (np.cumsum(people) - people / 2) / people.sum()
+    study.rows = study.rows.assign({name: ranks[place][study.pattern]})
+    return [(Factor.of(name),)]
 
 
 def _of_other_biases(study: Study, gone: set[str]) -> tuple[Term, ...]:

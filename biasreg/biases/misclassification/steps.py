@@ -57,6 +57,15 @@ class _Correction(Step):
         joint /= np.maximum(joint.sum(axis=1, keepdims=True), 1e-300)
         return flow.split(self.measurement.expansion, joint)
 
+    def without_model(self, flow: Flow, batch: Batch) -> Flow:
+        m = self.measurement
+        inverse = np.linalg.pinv(m.rates.matrices(flow, batch))
+        return flow.split(m.expansion, m.likelihood(inverse.swapaxes(2, 3)))
+
+    def _unless_validated(self, stage: Stage) -> Stage | None:
+        """Who was validated may depend on the measured value, which the inverse ignores."""
+        return stage if (self.measurement.expansion.known == UNKNOWN).all() else None
+
     def _flag(self, outside: Array, matrices: Array, flow: Flow, batch: Batch) -> None:
         """Note the rows, (R, rows), whose prevalence was held at a bound."""
         if outside.any():
@@ -130,6 +139,10 @@ class PlugIn(_Correction):
 
     model: LevelModel
 
+    @property
+    def checkable(self) -> Stage | None:
+        return self._unless_validated(self.model.stage)
+
     def prevalence(self, flow: Flow, batch: Batch) -> tuple[Array, Array]:
         m = self.measurement
         matrices = m.rates.matrices(flow, batch)
@@ -153,6 +166,10 @@ class MaximumLikelihood(_Correction):
     """Fit the true prevalence through the error matrix."""
 
     stage: Stage
+
+    @property
+    def checkable(self) -> Stage | None:
+        return self._unless_validated(self.stage)
 
     def prevalence(self, flow: Flow, batch: Batch) -> tuple[Array, Array]:
         m = self.measurement

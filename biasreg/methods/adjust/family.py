@@ -15,7 +15,7 @@ from biasreg.data.columns import as_binary, as_levels, as_numbers, is_binary
 from biasreg.data.expression import Expression
 from biasreg.data.rows import Rows
 from biasreg.data.scope import Categories
-from biasreg.errors import DataError, SpecificationError, suggestion
+from biasreg.errors import DataError, SpecificationError, suggestion, warn
 
 _BY_NAME = {
     "binomial": families.Binomial,
@@ -87,6 +87,11 @@ def response_values(response: Expression, rows: Rows, family: Any) -> Array:
             f"The outcome {name} has the value {values.min():g}, but the {type(family).__name__} "
             f"family needs values {'above 0' if positive else 'of 0 or more'}. Correct it, or "
             "choose another family."
+        )
+    if not positive and (values.min(), values.max()) == (1, 2) and is_binary(values - 1):
+        warn(
+            f"The outcome {name} is coded 1 and 2, which were taken as numbers. If it is an event, "
+            "recode it to 1 and 0."
         )
     return np.asarray(values)
 

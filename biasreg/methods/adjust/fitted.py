@@ -12,6 +12,7 @@ import pandas as pd
 from biasreg.arrays import Array
 from biasreg.biases.confounder import ConfounderStep
 from biasreg.biases.flow import Flow
+from biasreg.biases.study import OFFSET, RANK
 from biasreg.data.design import Design
 from biasreg.data.expression import Expression
 from biasreg.data.formula import unique
@@ -158,7 +159,7 @@ def expanded_frame(sample: Sample, snapshot: Snapshot, flow: Flow) -> pd.DataFra
     columns = {
         name: _plain(column[copy])
         for name, column in snapshot.rows.columns.items()
-        if not (name.startswith(("(known ", "(offset)", GIVEN_OFFSET)))
+        if not (name.startswith(("(known ", OFFSET, RANK, GIVEN_OFFSET)))
     }
     return pd.DataFrame(
         {

@@ -42,6 +42,17 @@ def check_order(needs: Mapping[str, Needs], analysed: Collection[str]) -> None:
             )
 
 
+def measured_uses(needs: Mapping[str, Needs]) -> list[str]:
+    """Sentences on where a name means the measured value, which is easy to overlook."""
+    listed = list(needs.items())
+    return [
+        f"{name}: {after.truth} means the measured value here, since its correction comes later."
+        for position, (name, need) in enumerate(listed)
+        for _, after in listed[position + 1 :]
+        if after.truth in need.by or (need.truth is None and after.truth in need.columns)
+    ]
+
+
 def check_validation_order(needs: Mapping[str, Needs], rows: Rows) -> None:
     """A step's weights ignore later truths, which is wrong for a row that already knows one."""
     known = {

@@ -99,6 +99,8 @@ def _columns(
         wanted = {**dict.fromkeys(need.columns, f"The bias {name}"), **wanted}
     created = {str(need.truth): need.measured for need in needs.values() if need.creates}
     columns = read_columns(frame, {c: user for c, user in wanted.items() if c not in created})
+    for truth in created:
+        frame.warn_of_twin(truth, "no row counts as validated", used=wanted)
     known = {
         known_column(truth): read_column(frame.column(truth), truth, columns.get(str(measured)))
         for truth, measured in created.items()

@@ -9,6 +9,8 @@ from biasreg.biases.study import Study
 from biasreg.errors import SpecificationError, warn
 from biasreg.methods.adjust.analysis import ANALYSIS, RegressionAnalysis
 from biasreg.methods.adjust.family import family_name, ratio_name
+from biasreg.methods.adjust.misfit import warn_of_misfit
+from biasreg.methods.adjust.order import measured_uses
 from biasreg.methods.sparsity import warn_if_sparse
 from biasreg.results.base import Report
 from biasreg.solver.batch import Batch
@@ -29,6 +31,7 @@ def review(analysis: RegressionAnalysis, study: Study, point: Batch, warnings: l
     )
     _warn_of_extreme_weights(factor[sample.totals > 0], sample.totals[sample.totals > 0])
     _warn_of_boundary(analysis, point, inputs)
+    warn_of_misfit(analysis, point)
     if study.penalty is None:
         rates = [label for label in point.calls if label.startswith("the error rates")]
         warn_if_sparse(
@@ -38,7 +41,11 @@ def review(analysis: RegressionAnalysis, study: Study, point: Batch, warnings: l
     facts.append(("Biases", ", then ".join(analysis.steps) or "none"))
     if study.penalty:
         facts.append(("Penalty", f"Firth's, in {' and '.join(_penalised(point))}"))
-    assumptions = [*notes.assumptions, *_estimated_rates(analysis, point)]
+    assumptions = [
+        *notes.assumptions,
+        *measured_uses(study.needs),
+        *_estimated_rates(analysis, point),
+    ]
     if analysis.impute:
         assumptions.append("In each replicate every person's truth was drawn, not weighted.")
     return Report(

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from biasreg.data.columns import as_binary, is_missing
+from biasreg.data.expansion import warn_of_known_truth
 from biasreg.data.expression import People
 from biasreg.data.formula import Formula, parse, response_name
 from biasreg.data.frames import Frame
@@ -22,6 +23,7 @@ from biasreg.methods.ipwm.analysis import IPWMAnalysis
 from biasreg.methods.ipwm.comparators import Comparators
 from biasreg.methods.ipwm.distribution import Distribution
 from biasreg.methods.ipwm.fitting import Settings
+from biasreg.methods.ipwm.given import review_given
 from biasreg.methods.ipwm.prediction import Predictor
 from biasreg.methods.ipwm.report import ipwm_report
 from biasreg.methods.ipwm.roles import Roles, assign_roles, parents
@@ -175,6 +177,7 @@ def ipwm(
                 )
         else:
             analysis = IPWMAnalysis(distribution, sample, sampling_units([[sample]]), settings, sp)
+        notes = review_given(analysis.fitter)
         inference, point = infer(analysis, options)
         analysis.warn_if_clipped(point)
         if not analysis.fitter.together:
@@ -184,7 +187,7 @@ def ipwm(
         pattern_weights = analysis.weights(predictor.coefs)
     return IPWMResult(
         inference,
-        ipwm_report(analysis, parsed, layout, pattern_weights, fix_nNAs, warnings),
+        ipwm_report(analysis, parsed, layout, pattern_weights, fix_nNAs, notes, warnings),
         Rerun(analysis, options),
         weights=analysis.sample.by_input_row(pattern_weights, "weight"),
         models={
@@ -256,6 +259,7 @@ def _read(
     for name in absent:
         if name not in roles.misclassified:
             frame.column(name, wanted[name])
+        frame.warn_of_twin(name, "no row counts as validated", used=wanted)
     ordered = {name: columns[name] for name in [*roles.variables, *wanted]}
     sample = collapse(frame, ordered, layout, list(roles.misclassified), semiparametric)
     for name in (roles.measured_outcome, roles.measured_exposure):
@@ -264,6 +268,9 @@ def _read(
                 f"Column {name!r} is {sample.patterns[name][0]:.0f} in every row, so no effect can "
                 "be estimated. Check its coding, and which rows were kept."
             )
+    for name in roles.misclassified:
+        if not is_missing(sample.patterns[name]).any():
+            warn_of_known_truth(name)
     return roles, sample
 
 

@@ -7,8 +7,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from biasreg.arrays import Array
+from biasreg.biases.study import Notes
 from biasreg.data.formula import Formula
 from biasreg.data.sample import Layout
+from biasreg.errors import in_words
 from biasreg.methods.ipwm.analysis import IPWMAnalysis
 from biasreg.methods.ipwm.semiparametric import SemiparametricIPWM
 from biasreg.results.base import Report
@@ -20,6 +22,7 @@ def ipwm_report(
     layout: Layout,
     weights: Array,
     fixed_validation: bool,
+    notes: Notes,
     warnings: list[str],
 ) -> Report:
     roles, sample, fitter = analysis.distribution.roles, analysis.sample, analysis.fitter
@@ -34,21 +37,24 @@ def ipwm_report(
     if analysis.settings.penalty:
         fitting += " with Firth's penalty"
     models = (f.text + (" (given)" if name in fitter.given else "") for name, f in formulas.items())
-    covariates = ", ".join(analysis.distribution.covariates)
-    seen = ", ".join(
+    covariates = in_words(analysis.distribution.covariates)
+    seen = in_words(
         [roles.measured_outcome, roles.measured_exposure, *analysis.distribution.covariates]
     )
     assumptions = [
-        f"Validation is missing at random: who was validated may depend on {seen}, but not on "
-        "the true values. Validated values are free of error.",
         f"There is no confounding beyond {covariates}, and everyone could have had either exposure."
         if covariates
         else "There is no confounding: the formulas have no covariates.",
         "The models are correctly specified.",
     ]
+    if any(fitter.known[truth].any() for truth in roles.misclassified):
+        assumptions[:0] = [
+            f"Validation is missing at random: who was validated may depend on {seen}, but not on "
+            "the true values. Validated values are free of error."
+        ]
     if np.isfinite(analysis.sp):
         assumptions.append(f"The risks were shrunk towards a half, with sp={analysis.sp:g}.")
-    caveats = []
+    caveats = list(notes.caveats)
     if fixed_validation:
         caveats.append("The numbers of validated people were held fixed (fix_nNAs).")
     if isinstance(analysis, SemiparametricIPWM):

@@ -1,5 +1,7 @@
 """Cases in which a plain reading of the method gives a wrong answer."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -41,7 +43,7 @@ def test_the_default_prevalence_model_holds_follow_up_time():
     assert fit.params.tolist() == pytest.approx(np.log([0.15, 2]), abs=1e-6)
 
     bias = br.Misclassification("X", 0.8, 0.85, measured="Xs", model="Y")
-    with pytest.warns(br.BiasregWarning, match="leaves out 'years'"):
+    with pytest.warns(br.BiasregWarning, match="leaves out 'years'|does not fit"):
         assert corrected("Y ~ X", follow_up(), [bias], **options).params["X"] > 0.8
 
 
@@ -185,3 +187,26 @@ def test_a_truth_that_every_row_knows_is_warned_of(bias):
     with pytest.warns(br.BiasregWarning, match="'X' is known in every row, so nothing is"):
         fit = br.adjust("Y ~ X", data, [bias], nboot=0)
     assert fit.params["X"] == pytest.approx(br.adjust("Y ~ X", data, nboot=0).params["X"])
+
+
+@pytest.mark.filterwarnings("ignore:The prevalence model of X does not fit")
+def test_a_skewed_outcome_is_allowed_for_and_a_model_that_does_not_fit_is_warned_of():
+    data, error = people(20_000, 0), np.random.default_rng(1).lognormal(size=20_000)
+    data = data.assign(cost=data.pop("X") + data.W + error)
+
+    def slope(model):
+        bias = br.Misclassification("X", 0.88, 0.93, measured="Xs", model=model)
+        return br.adjust("cost ~ X + W", data, [bias], family="gaussian", nboot=0).params["X"]
+
+    with pytest.warns(br.BiasregWarning, match="does not fit the data") as caught:
+        linear = slope("cost * W")
+    offered = float(re.search(r"'X' would be about (\S+)", str(caught[0].message))[1])
+    for better in (offered, slope(None), slope("0 + cr(cost, df=6) + W")):
+        assert abs(better - 1) < abs(linear - 1) / 5
+
+
+def test_the_summary_says_when_a_name_means_the_measured_value():
+    biases = [br.Selection({0: 0.5, 1: 1}, by="X"), br.Misclassification("X", 0.9, 0.9)]
+    for order, expected in ((biases, True), (biases[::-1], False)):
+        fit = br.adjust("Y ~ X", people(500, 0), order, nboot=0)
+        assert ("selection: X means the measured value here" in said(fit)) == expected
