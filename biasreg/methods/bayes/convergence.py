@@ -56,5 +56,5 @@ def warn_of_trouble(table: pd.DataFrame, diverging: Array, settings: Settings) -
         higher = "Raise target_accept to 0.99, or use" if settings.target_accept < 0.99 else "Use"
         warn(
             f"{diverging.sum():,} of {diverging.size:,} transitions diverged, so the sampler may "
-            f"have missed part of the posterior. {higher} narrower priors where you can defend them."
+            f"have missed part of the posterior. {higher} narrower priors if you can defend them."
         )

@@ -74,6 +74,9 @@ def joint_prior(
     """`matrices` holds the positions of each matrix of more than two levels."""
     priors, factors = _independent_parts(parameters)
     fixed = {name: v for name, v in parameters.given.items() if isinstance(v, float)}
+    for _, name in truncated_pairs(parameters):
+        if name in priors:
+            fixed[_highest(name)] = priors[name].support()[1]
     names = list(priors)
     sources = [*((n, True) for n in names), *((n, False) for n in names)]
     place = {source: k for k, source in enumerate([*sources, *((n, True) for n in fixed)])}
@@ -98,6 +101,10 @@ def joint_prior(
         _unswapped(parameters, matrices),
     )
     return prior, Scores(names, exact)
+
+
+def _highest(name: str) -> str:
+    return f"(highest {name})"
 
 
 def _padded(rows: list[list[int]], filler: int) -> Array:
@@ -153,7 +160,7 @@ def truncated_pairs(parameters: Parameters) -> list[tuple[str, str]]:
 
 
 def _partners(parameters: Parameters, priors: Mapping[str, Prior]) -> list[dict[str, list[str]]]:
-    """Who gets a floor from whom: sensitivities from fixed specificities, then specificities."""
+    """Who gets a floor from whom: sensitivities from fixed numbers, then specificities."""
     first: dict[str, list[str]] = {}
     second: dict[str, list[str]] = {}
     pairs = truncated_pairs(parameters)
@@ -166,6 +173,8 @@ def _partners(parameters: Parameters, priors: Mapping[str, Prior]) -> list[dict[
             )
         if specificity in priors:
             second.setdefault(specificity, []).append(sensitivity)
+            if sensitivity in priors and priors[specificity].support()[1] < 1:
+                first.setdefault(sensitivity, []).append(_highest(specificity))
         else:
             first.setdefault(sensitivity, []).append(specificity)
     return [first, second]

@@ -15,14 +15,15 @@ from biasreg.biases.selection import Selection
 from biasreg.biases.selection_model import SelectionModel
 from biasreg.biases.strata import Strata, by_columns
 from biasreg.biases.study import OFFSET, Study
+from biasreg.data import formula as formulas
 from biasreg.data.design import Design
-from biasreg.data.expansion import BINARY, UNKNOWN
+from biasreg.data.expansion import BINARY, UNKNOWN, warn_of_known_truth
 from biasreg.data.expression import Expression
 from biasreg.data.formula import Formula, columns_of, unique
 from biasreg.data.rows import Rows, distinct
 from biasreg.distributions.parameters import REAL, Parameters
 from biasreg.distributions.prior import Prior
-from biasreg.errors import DataError, SpecificationError, listing, warn
+from biasreg.errors import DataError, SpecificationError, listing
 from biasreg.methods.adjust.family import response_values
 from biasreg.methods.bayes import scope
 from biasreg.methods.bayes.coefficients import Coefficients, assign_priors
@@ -133,7 +134,10 @@ class Model:
                 )
 
     def _bind_regressions(
-        self, study: Study, terms: Mapping[str, Sequence], models: Mapping[str, Formula]
+        self,
+        study: Study,
+        terms: Mapping[str, Sequence[formulas.Term]],
+        models: Mapping[str, Formula],
     ) -> None:
         latest = {variable.name: variable for variable in self.corrected}
         self.latent = [latest[name] for name in terms]
@@ -199,11 +203,7 @@ class Model:
             assert isinstance(bias, Misclassification)
             validated = (known != UNKNOWN) & possible
             if (known != UNKNOWN).all():
-                warn(
-                    f"{variable.name!r} is known in every row, so nothing is corrected. If the "
-                    "column holds a simulated truth, drop it, or set it to NaN outside the "
-                    "validation subset."
-                )
+                warn_of_known_truth(variable.name)
             if bias.sensitivity is None and bias.matrix is None and bias.validation is None:
                 counts = np.zeros((len(part.strata), len(variable.levels)))
                 counts[part.strata.locate(stages[done])[validated], known[validated]] = 1
@@ -227,7 +227,7 @@ class Model:
         return possible
 
     def table(self, rows: Rows, width: int) -> Table:
-        """The probability of each copy, and of its being selected. A row has one in each `width`."""
+        """The probabilities of the rows' copies. Rows that lie `width` apart are summed too."""
         stages = copies(rows, self.corrected)
         factors = [
             *(model.factor(stages[-1], self.places) for model in self.regressions),

@@ -125,7 +125,7 @@ class Measurement:
 def _unknown_rates(
     name: str, strata: Strata, variable: Variable, study: Study
 ) -> GivenRates | GivenMatrices:
-    """Flat priors, separately in each stratum; with more levels, one case in favour of the truth."""
+    """Flat priors in each stratum; with more levels, as after one correct measurement each."""
     levels = variable.levels
 
     def each(value: object) -> object:

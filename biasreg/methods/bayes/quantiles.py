@@ -95,8 +95,8 @@ def _table(name: str, prior: Prior) -> tuple[Quantiles, tuple[float, float]]:
                 np.inf if straight or np.isfinite(high) else _GRID[last],
             )
     raise SpecificationError(
-        f"{name} has the prior {prior}, which bayes cannot sample: it has gaps, or too much of it "
-        "lies on one value. Use a smoother prior, or br.adjust."
+        f"{name} has the prior {prior}, which bayes cannot sample: its density has gaps or "
+        "jumps, or too much lies on one value. Use a smoother prior, or br.adjust."
     )
 
 
