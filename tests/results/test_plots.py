@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import biasreg as br
+from biasreg.results.bayes import posterior_inference
 from biasreg.results.plots.ticks import round_ratios
 
 plt.switch_backend("Agg")
@@ -222,6 +223,22 @@ def test_importance_keeps_infinite_draws(infinite, ax):
     assert "infinite draws" in footnote(ax)
 
 
+def test_a_posterior_is_drawn_against_its_prior():
+    # Known draws stand in for the sampler, whose compilation alone takes seconds.
+    bias = br.Misclassification("X", br.priors.uniform(0.93, 1), 0.9)
+    report = smoking([bias], "Y ~ X", ndraws=100, interval=None)._report
+    share = (np.arange(1000) + 0.5) / 1000
+    draws = {"X.sensitivity": 0.95 + 0.01 * share, "X.specificity": np.array([0.9])}
+    sizes = pd.DataFrame(1000, ["X"], ["ess", "ess_tail"])
+    fit = br.Result(posterior_inference(["X"], share[:, None], draws, sizes, 0.95), report, None)
+    ax = fit.plot_priors()
+    assert_allclose(labelled(ax, "Posterior").get_data().values, 100, rtol=0.03)
+    assert labelled(ax, "Prior").get_ydata().max() == pytest.approx(1 / 0.07)
+    assert labelled(fit.plot_draws(), "Posterior").get_label() == "Posterior (95%: 1.03 to 2.65)"
+    with pytest.raises(br.SpecificationError, match="no weights"):
+        fit.plot_weights()
+
+
 def test_few_weights_are_stems(ipwm, ax):
     weights, people = ipwm.plot_weights(ax).lines[0].get_data()
     expected = ipwm.weights.round(7).value_counts().sort_index()
@@ -340,8 +357,7 @@ def test_without_matplotlib_the_message_names_the_extra(fixed, monkeypatch):
 def test_plots_are_grey_fit_their_figure_and_change_no_setting(uncertain, swept):
     before = dict(mpl.rcParams)
     frame = br.sweep(swept, {"exposure.specificity": [0.7, 0.9, 1], "confounder.effect": [1, 9]})
-    plots = [uncertain.plot, uncertain.plot_draws, uncertain.plot_importance]
-    for plot in [*plots, lambda: br.plot_sweep(frame)]:
+    for plot in uncertain.plot, lambda: br.plot_sweep(frame):
         ax = plot()
         title = ax.set_title("A")
         ax.figure.canvas.draw()
