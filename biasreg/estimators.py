@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import pickle
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -26,7 +25,6 @@ from biasreg.methods.adjust.api import adjust
 from biasreg.methods.ipwm.api import ipwm
 
 _ROLES = ("outcome_true", "exposure_true", "outcome_mis", "exposure_mis")
-_LONG = 100  # values, from which a vector is data and not a set of knots or levels
 
 
 class _Scope(dict[str, Any]):
@@ -45,16 +43,6 @@ def _restore_scope(stored: Mapping[str, bytes]) -> _Scope:
     return _Scope({name: cloudpickle.loads(value) for name, value in stored.items()})
 
 
-def _is_data(value: Any) -> bool:
-    """Frames and long vectors never take part in a formula, and must not travel with it."""
-    if callable(value):
-        return False
-    shape = getattr(value, "shape", None)
-    if isinstance(shape, tuple):
-        return hasattr(value, "columns") or math.prod(n or 0 for n in shape) >= _LONG
-    return isinstance(value, list | tuple) and len(value) >= _LONG
-
-
 class _FormulaEstimator(BaseEstimator):
     result_: Any
 
@@ -71,8 +59,7 @@ class _FormulaEstimator(BaseEstimator):
             listed = getattr(self, name, None)
             for item in listed if isinstance(listed, list | tuple) else [listed]:
                 texts += item._formulas if isinstance(item, Bias) else [item]
-        small = {name: v for name, v in callers_names(texts).items() if not _is_data(v)}
-        self._scope = _Scope({**small, **self._scope})
+        self._scope = _Scope({**callers_names(texts), **self._scope})
 
     def set_params(self, **params: Any) -> Self:
         super().set_params(**params)
@@ -88,9 +75,6 @@ class _FormulaEstimator(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.two_d_array = False
         tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.categorical = True
-        tags.target_tags.required = False
-        if tags.classifier_tags is not None:
-            tags.classifier_tags.multi_class = False
         return tags
 
     def _outcomes(self) -> tuple[str, str | None]:
@@ -201,6 +185,11 @@ def _spellings(series: pd.Series) -> Array:
 
 class _Classifier(ClassifierMixin, _FormulaEstimator):
     classes_: Array
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = tags.classifier_tags.multi_class = False
+        return tags
 
     def _describe_outcome(self, frame: Frame) -> None:
         names: list[Any] = []
@@ -401,6 +390,11 @@ class BiasAdjustedRegressor(RegressorMixin, _Adjusted):
     >>> model.predict(data.head(2)).round(2)
     array([0.54, 0.08])
     """
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = False
+        return tags
 
     def predict(self, X: Any) -> Array:
         """The mean outcome of each row."""

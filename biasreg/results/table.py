@@ -90,7 +90,7 @@ class TableResult(RiskResult):
         return self.naive._inference
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
-        cells = self.table.map(_cell).rename(columns=lambda name: name.replace("osed_", ". "))
+        cells = self.table.map(_cell).rename(columns=lambda name: name.replace("_", " "))
         estimates = np.exp(self.steps) if self._is_log_ratio[0] else self.steps
         cells[self._ratio_names()[0]] = estimates.iloc[:, 0].map(number)
-        return [*super()._tables(), ("Step by step", cells)]
+        return [*super()._tables(), ("Step by step", cells.T)]

@@ -15,7 +15,14 @@ from scipy.special import ndtri
 from biasreg.arrays import Array
 from biasreg.data import limits
 from biasreg.distributions.parameters import Parameters, Values, checked, some
-from biasreg.errors import BiasregError, SpecificationError, silencing_warnings, suggestion, warn
+from biasreg.errors import (
+    BiasregError,
+    SpecificationError,
+    listing,
+    silencing_warnings,
+    suggestion,
+    warn,
+)
 from biasreg.results.base import Rerun, Result
 from biasreg.solver.model import spread
 from biasreg.uncertainty.analysis import Job
@@ -67,7 +74,11 @@ def sweep(fit: Result, grid: Mapping[str, Any], *, exponentiate: bool = False) -
     rerun = rerun_of(fit)
     if not isinstance(grid, Mapping) or not grid:
         raise SpecificationError('grid must be a dict, such as {"X.sensitivity": [0.8, 0.9]}.')
-    axes = {name: grid_values(rerun.analysis.parameters, name, v) for name, v in grid.items()}
+    parameters = rerun.analysis.parameters
+    names = [parameter_name(parameters, name) for name in grid]
+    if len(set(names)) < len(names):
+        raise SpecificationError(f"grid names one parameter twice: {listing(grid)}.")
+    axes = {n: grid_values(parameters, n, v) for n, v in zip(names, grid.values(), strict=True)}
     size = int(np.prod([len(axis) for axis in axes.values()], dtype=float))
     check_size(rerun, list(axes), size)
     mesh = np.meshgrid(*axes.values(), indexing="ij")
@@ -79,12 +90,17 @@ def sweep(fit: Result, grid: Mapping[str, Any], *, exponentiate: bool = False) -
     if exponentiate:
         with np.errstate(over="ignore"):
             found = np.where(fit._is_log_ratio[:, None], np.exp(found), found)
-    frame = pd.DataFrame({name: values.repeat(len(terms)) for name, values in points.items()})
+    frame = pd.DataFrame(np.column_stack([*points.values()]).repeat(len(terms), 0), columns=[*grid])
     frame["term"] = terms * size
     frame[["estimate", "conf_low", "conf_high"]] = found.reshape(-1, 3)
     frame["impossible"] = impossible.repeat(len(terms))
     ratios = [term for term, log in zip(terms, fit._is_log_ratio, strict=True) if log]
-    frame.attrs = {"ratio_terms": ratios, "exponentiated": bool(exponentiate)}
+    frame.attrs = {  # for plot_sweep
+        "ratio_terms": ratios,
+        "exponentiated": bool(exponentiate),
+        "measure": fit._report.ratio,
+        "formula": dict(fit._report.facts).get("Model", ""),
+    }
     return frame
 
 
@@ -105,10 +121,28 @@ def rerun_of(fit: Any) -> Rerun:
     return fit._rerun
 
 
+def parameter_name(parameters: Parameters, name: Any) -> str:
+    """The result's own spelling: the columns of a stratum may come in any order."""
+
+    def parts(text: Any) -> tuple[str, list[str]]:
+        stem, _, stratum = str(text).removesuffix("]").partition("[")
+        return stem, sorted(part.strip() for part in stratum.split(","))
+
+    if name in parameters.given:
+        return str(name)
+    siblings = [known for known in parameters.given if parts(known)[0] == parts(name)[0]]
+    for known in siblings:
+        if "=" in known and parts(known) == parts(name):
+            return known
+    # The nearest name among siblings would be that of another stratum.
+    hint = f"There are: {listing(siblings)}." if siblings else suggestion(name, parameters.given)
+    raise SpecificationError(
+        f"{name!r} is not a bias parameter of this result. "
+        + (hint if parameters.given else "It has none.")
+    )
+
+
 def grid_values(parameters: Parameters, name: str, values: Any) -> Array:
-    if name not in parameters.given:
-        known = suggestion(name, parameters.given) if parameters.given else "It has none."
-        raise SpecificationError(f"{name!r} is not a bias parameter of this result. {known}")
     allowed = parameters.ranges[name]
     if allowed is None:
         raise SpecificationError(

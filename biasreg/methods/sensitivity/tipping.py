@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 from scipy.optimize import brentq
@@ -16,6 +17,7 @@ from biasreg.methods.sensitivity.sweep import (
     check_size,
     evaluate,
     grid_values,
+    parameter_name,
     rerun_of,
     warn_of_conflict,
 )
@@ -38,9 +40,9 @@ class TippingPoint:
         What was varied, and what was watched.
     possible : tuple of float or None
         The least and greatest values within the bounds that the data allow.
-    null_in_interval : bool or None
-        Where no limit reaches the null: whether the interval holds it throughout. None if there
-        is no interval.
+    null_ranges : tuple of pairs, or None
+        The ranges of the parameter in which the interval includes the null. None if there is no
+        interval.
 
     Examples
     --------
@@ -56,7 +58,7 @@ class TippingPoint:
     estimate: float | None
     interval: float | None
     possible: tuple[float, float] | None
-    null_in_interval: bool | None
+    null_ranges: tuple[tuple[float, float], ...] | None
 
     def __repr__(self) -> str:
         if self.possible is None:
@@ -64,10 +66,9 @@ class TippingPoint:
         estimate, interval = "does not reach the null", "was not computed"
         if self.estimate is not None:
             estimate = f"reaches the null at {self.estimate:.4g}"
-        if self.interval is not None:
-            interval = f"reaches it at {self.interval:.4g}"
-        elif self.null_in_interval is not None:
-            interval = "always holds it" if self.null_in_interval else "does not reach it"
+        if self.null_ranges is not None:
+            spans = (f"from {low:.4g} to {high:.4g}" for low, high in self.null_ranges)
+            interval = f"includes it {' and '.join(spans)}" if self.null_ranges else "excludes it"
         return (
             f"For {self.parameter} from {self.possible[0]:.4g} to {self.possible[1]:.4g}, the "
             f"estimate of {self.term} {estimate}, and its interval {interval}."
@@ -87,7 +88,7 @@ def tipping_point(fit: Result, parameter: str, term: str, bounds: Sequence[float
     parameter : str
         The parameter to vary, named as in ``fit.bias_draws``.
     term : str
-        The estimate to watch, named as in ``fit.params``.
+        The estimate to watch, named as in ``fit.params``, or without its ``log_``.
     bounds : pair of float
         The least and greatest values to try.
 
@@ -102,10 +103,13 @@ def tipping_point(fit: Result, parameter: str, term: str, bounds: Sequence[float
     >>> fit = br.adjust_table(br.TwoByTwo(45, 94, 257, 945), [bias], interval="sandwich")
     >>> br.tipping_point(fit, "confounder.effect", "log_odds_ratio", (1, 2))
     For confounder.effect from 1 to 2, the estimate of log_odds_ratio does not reach the null,
-    and its interval reaches it at 1.298.
+    and its interval includes it from 1.298 to 2.
     """
     rerun = rerun_of(fit)
     names, parameters = rerun.analysis.names, rerun.analysis.parameters
+    parameter = parameter_name(parameters, parameter)
+    if term in fit._ratio_names():
+        term = names[fit._ratio_names().index(term)]
     ends = grid_values(parameters, parameter, bounds)
     if len(ends) != 2 or ends[0] >= ends[1]:
         raise SpecificationError(f"bounds must be a lower and a higher value, not {bounds!r}.")
@@ -125,22 +129,30 @@ def tipping_point(fit: Result, parameter: str, term: str, bounds: Sequence[float
     scan, found = _scan(at, ends, own)
     possible = scan[~np.isnan(found[:, 0])]
 
-    def nearest(*columns: int) -> float | None:
-        roots = [root for column in columns for root in _roots(at, scan, found, column)]
+    def nearest(roots: list[float]) -> float | None:
         return min(roots, key=lambda root: abs(root - own), default=None)
 
-    estimate, interval = nearest(0), nearest(1, 2)
+    crossings = _roots(at, scan, found, 1) + _roots(at, scan, found, 2)
+    estimate, interval = nearest(_roots(at, scan, found, 0)), nearest(crossings)
     if roots := [root for root in (estimate, interval) if root is not None]:
         warn_of_conflict(evaluate(rerun, {parameter: np.array(roots)})[1], "at the tipping point")
-    limited = found[~np.isnan(found).any(axis=1)]
     return TippingPoint(
         parameter,
         term,
         estimate,
         interval,
         (float(possible[0]), float(possible[-1])) if len(possible) else None,
-        bool(((limited[:, 1] <= 0) & (limited[:, 2] >= 0)).all()) if len(limited) else None,
+        None if np.isnan(found[:, 1:]).all() else _null_ranges(scan, found, crossings),
     )
+
+
+def _null_ranges(
+    scan: Array, found: Array, crossings: list[float]
+) -> tuple[tuple[float, float], ...]:
+    includes = dict(zip(scan.tolist(), (found[:, 1] <= 0) & (found[:, 2] >= 0), strict=True))
+    includes.update(dict.fromkeys(crossings, True))
+    runs = [list(run) for inside, run in groupby(sorted(includes), includes.get) if inside]
+    return tuple((run[0], run[-1]) for run in runs)
 
 
 def _scan(at: Callable[[Array], Array], ends: Array, own: float) -> tuple[Array, Array]:
