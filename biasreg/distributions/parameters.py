@@ -174,7 +174,9 @@ def _draw_together(
 
 def gather(values: Any, names: Sequence[str]) -> Array:
     """These parameters side by side: (R, len(names))."""
-    return np.stack(np.broadcast_arrays(*(values[name] for name in names)), axis=1)
+    place = {name: k for k, name in enumerate(dict.fromkeys(names))}
+    stacked = np.stack(np.broadcast_arrays(*(values[name] for name in place)), axis=1)
+    return stacked if len(place) == len(names) else stacked[:, [place[name] for name in names]]
 
 
 def some(values: Values, chosen: Any) -> Values:

@@ -11,6 +11,7 @@ import numpy as np
 from biasreg.biases.base import Bias, Needs
 from biasreg.biases.study import OFFSET, Study, known_column
 from biasreg.data.columns import Column, read_column
+from biasreg.data.expansion import check_ahead
 from biasreg.data.expression import Expression
 from biasreg.data.formula import Factor, Formula, parse
 from biasreg.data.frames import Frame
@@ -54,6 +55,8 @@ def read_study(
         raise SpecificationError(f"All biases must name one id= column, not {listing(links)}.")
     layout = replace(layout, id=next(iter(links), None))
     sample = collapse(frame, columns, layout, optional, split_by_weight)
+    truths = [sample.patterns.get(known_column(truth)) for truth in corrected if truth is not None]
+    check_ahead(sample.patterns.n, truths, len(parsed.terms))
     if joint_models is None:
         check_validation_order(needs, sample.patterns)
     texts = [formula, offset, *(text for bias in biases.values() for text in bias._formulas)]
