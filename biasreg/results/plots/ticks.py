@@ -50,7 +50,9 @@ class RatioLocator(Locator):
     def __call__(self) -> Any:
         axis: Any = self.axis
         low, high = sorted(axis.get_view_interval())
-        return round_ratios(low, high, np.clip(axis.get_tick_space(), 3, 12))
+        long_labels = high >= 1000 or low <= 0.005
+        room = axis.get_tick_space() * (0.75 if long_labels else 1)
+        return round_ratios(low, high, np.clip(room, 3, 12))
 
     def nonsingular(self, v0: float, v1: float) -> tuple[float, float]:
         if not 0 < min(v0, v1) <= max(v0, v1) < np.inf:
