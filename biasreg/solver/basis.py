@@ -80,13 +80,13 @@ def group_rows(design: Array, *keys: Array) -> tuple[Array, Array]:
     return np.argsort(order)[group.ravel()], first[order]
 
 
-def summing_matrix(group: Array, n_groups: int, factor: Array | None = None) -> sparse.csr_array:
+def summing_matrix(group: Array, n_groups: int, factor: Array | None = None) -> sparse.csc_array:
     """The (groups, rows) matrix that adds up each group's rows, each times its `factor`."""
     values = np.ones(len(group)) if factor is None else factor
-    return sparse.csr_array((values, (group, np.arange(len(group)))), (n_groups, len(group)))
+    return sparse.csc_array((values, group, np.arange(len(group) + 1)), (n_groups, len(group)))
 
 
-def add_up(matrix: sparse.csr_array, batch: Array) -> Array:
+def add_up(matrix: sparse.csc_array, batch: Array) -> Array:
     """Apply a summing matrix to every replicate of an (R, rows) batch."""
     return np.ascontiguousarray((matrix @ batch.T).T)
 
