@@ -8,8 +8,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
 from biasreg.arrays import Array
+from biasreg.data.limits import MOST_COLUMNS
 from biasreg.data.spelling import (
     FEW_LEVELS,
     all_binary,
@@ -45,7 +47,7 @@ def as_levels(column: Column) -> pd.Categorical:
     if isinstance(column, pd.Categorical):
         return column
     codes, values = pd.factorize(column, sort=True)
-    return _categorical(codes, [label(value) for value in values])
+    return _categorical(codes, [label(value) for value in values.tolist()])
 
 
 def _categorical(codes: Array, levels: Sequence[Hashable]) -> pd.Categorical:
@@ -59,6 +61,9 @@ def read_labels(series: pd.Series, name: str) -> pd.Categorical:
     try:
         codes, found = pd.factorize(series, sort=declared or whole)
     except (TypeError, NotImplementedError):
+        coded = np.array([isinstance(value, StataMissingValue) for value in series])
+        if coded.any():  # from read_stata(convert_missing=True)
+            return read_labels(series.mask(coded), name)
         raise DataError(f"Column {name!r} holds lists or other objects, not values.") from None
     values = found.tolist()
     if whole:  # a million identifiers need no cleaning
@@ -137,8 +142,8 @@ def _from_labels(series: pd.Series, name: str, like: Column | None) -> Column:
         return column if declared else _recode(column, levels)
     if declared and len(levels) <= FEW_LEVELS and all(map(_is_whole, levels)):
         return _categorical(column.codes, [int(level) for level in levels])  # R's factor(1:3)
-    # Numbers with missing codes among them are refused where they are used, with a better message.
-    if not meant_as_numbers(levels):
+    # Identifiers and misread numbers are refused where they are used, with a better message.
+    if len(levels) <= MOST_COLUMNS and not meant_as_numbers(levels):
         warn_of_odd_levels(column, f"Column {name!r}")
     return column
 

@@ -72,7 +72,15 @@ class Design:
             if factor.column is not None and factor.column in people.patterns:
                 _warn_of_unknown_code(factor.name, values)
             return _Shape(factor.name, 1 if values.ndim == 1 else values.shape[1])
-        levels = _codes(values, factor)[1]
+        found = _codes(values, factor)[1]
+        if len(found) > 20 and len(found) > people.counts.sum() / 2:
+            raise SpecificationError(
+                f"The term {factor.name} has {len(found):,} levels for {people.counts.sum():,.0f} "
+                "people. If it is an identifier, leave it out or pass it as cluster=; if it is a "
+                "number, use it as one."
+            )
+        limits.check_design(0, {factor.name: len(found) - 1}, _capital(self.label))
+        levels = _labels(found)
         if values.levels is not None:
             given = [self._level(key, levels, factor, strict=False) for key in values.levels]
             if set(levels) - set(given):
@@ -89,13 +97,6 @@ class Design:
                 for name, value in contrast.settings.items()
             }
             contrast = Contrast(contrast.kind, settings)
-        if len(levels) > 20 and len(levels) > people.counts.sum() / 2:
-            raise SpecificationError(
-                f"The term {factor.name} has {len(levels):,} levels for {people.counts.sum():,.0f} "
-                "people. If it is an identifier, leave it out or pass it as cluster=; if it is a "
-                "number, use it as one."
-            )
-        limits.check_design(0, {factor.name: len(levels) - 1}, _capital(self.label))
         if factor.column is not None and len(levels) > _MANY_LEVELS:
             warn(
                 f"Column {factor.name!r} has {len(levels)} levels, such as "
@@ -119,9 +120,9 @@ class Design:
         ]
         matrix, at = np.empty((rows.n, len(self.names)), order="F"), 0
         for block in self._blocks:
-            product = np.ones((rows.n, 1))
-            for position, coding in block:
-                part = values[position] if coding is None else coding[values[position]]
+            parts = (values[k] if coding is None else coding[values[k]] for k, coding in block)
+            product = next(parts) if block else np.ones((rows.n, 1))
+            for part in parts:
                 # The first factor's columns change fastest, as in patsy and R.
                 product = (part[:, :, None] * product[:, None, :]).reshape(rows.n, -1)
             matrix[:, at : at + product.shape[1]] = product
@@ -135,7 +136,8 @@ class Design:
         values = expression(rows)
         if shape.width:
             return values.reshape(rows.n, -1)
-        codes, found = _codes(values, expression.factor)
+        codes, seen = _codes(values, expression.factor)
+        found = _labels(seen)
         place = {level.value: k for k, level in enumerate(shape.levels)}
         unknown = [level for level in found if level not in place]
         if unknown:
@@ -232,10 +234,10 @@ def _canonical(name: str) -> frozenset[str]:
     return frozenset(re.sub(r"[\s`]", "", name).replace("^", "**").split(":"))
 
 
-def _codes(values: Categories, factor: Factor) -> tuple[Array, list[Any]]:
+def _codes(values: Categories, factor: Factor) -> tuple[Array, Any]:
     """Each row's position among the levels that occur, and those levels in order."""
     try:
-        codes, found = pd.factorize(values.values, sort=True)
+        codes, found = _factorize(getattr(values.values, "array", values.values))
     except (TypeError, ValueError):
         raise SpecificationError(f"The term {factor.name} must give one level per row.") from None
     if (codes < 0).any():
@@ -243,7 +245,19 @@ def _codes(values: Categories, factor: Factor) -> tuple[Array, list[Any]]:
             f"The term {factor.name} is missing for some rows, as outside the bins of a cut. "
             f"Make it cover every value of {listing(factor.columns)}."
         )
-    return codes, [bool(v) if isinstance(v, bool | np.bool_) else label(v) for v in found]
+    return codes, found
+
+
+def _factorize(values: Any) -> tuple[Array, Any]:
+    if not isinstance(values, pd.Categorical) or (values.codes < 0).any():
+        return pd.factorize(np.asarray(values), sort=True)
+    # Many times faster than pandas, which would build and sort a new set of categories.
+    present = np.bincount(values.codes, minlength=len(values.categories)) > 0
+    return (np.cumsum(present) - 1)[values.codes], values.categories.to_numpy()[present]
+
+
+def _labels(found: Any) -> list[Any]:
+    return [bool(v) if isinstance(v, bool | np.bool_) else label(v) for v in found]
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import ast
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from types import CodeType
 from typing import Any
 
 import cloudpickle
@@ -47,6 +49,9 @@ class Expression:
         self.factor = factor
         self.names = Names()
         self.lookup: Lookup | None = None
+        self.numbers: set[str] = set()
+        if isinstance(people.patterns.get(factor.column or ""), np.ndarray):
+            return
         tree: ast.AST = factor.tree()
         self.numbers = columns_meant_as_numbers(tree, people.patterns)
         if factor.column is not None:
@@ -63,6 +68,8 @@ class Expression:
         """Floats, (n,) or (n, k), or `Categories`."""
         if self.factor.column is not None:
             values = self._column(rows, self.factor.column)
+            if isinstance(values, np.ndarray):  # checked when it was read
+                return values.astype(float, copy=False)
         elif self.lookup is not None:
             values = self.lookup(rows)
         else:
@@ -74,14 +81,14 @@ class Expression:
 
     def _run(self, source: str, rows: Rows) -> Any:
         space = {"__builtins__": {}, **self.names}
-        for node in ast.walk(ast.parse(source, mode="eval")):
-            if isinstance(node, ast.Name) and (name := column_named(node.id)) is not None:
-                column = self._column(rows, name)
-                kind = _Levels if isinstance(column, pd.Categorical) else pd.Series
-                space[node.id] = (_YesNo if is_binary(column) else kind)(column, copy=True)
+        code, columns = _compiled(source)
+        for identifier, name in columns.items():
+            column = self._column(rows, name)
+            kind = _Levels if isinstance(column, pd.Categorical) else pd.Series
+            space[identifier] = (_YesNo if is_binary(column) else kind)(column, copy=True)
         try:
             with np.errstate(all="ignore"):
-                return eval(source, space)
+                return eval(code, space)
         except (BiasregError, MemoryError):
             raise
         except Exception as error:
@@ -109,6 +116,14 @@ class Expression:
                 f"of 0 is. Check {listing(self.factor.columns)}, or change the term."
             )
         return values.astype(float, copy=False)
+
+
+@lru_cache(maxsize=256)
+def _compiled(source: str) -> tuple[CodeType, dict[str, str]]:
+    """The code, and the column that each of its placeholders stands for."""
+    tree = ast.parse(source, mode="eval")
+    named = {n.id: column_named(n.id) for n in ast.walk(tree) if isinstance(n, ast.Name)}
+    return compile(tree, "<formula>", "eval"), {k: v for k, v in named.items() if v is not None}
 
 
 class _Levels(pd.Series):

@@ -86,7 +86,7 @@ class Factor:
     def columns(self) -> tuple[str, ...]:
         return unique(str(column_named(found[0])) for found in _COLUMN.finditer(self.code))
 
-    @property
+    @cached_property
     def column(self) -> str | None:
         """The column, if the factor is nothing else."""
         return column_named(self.code)

@@ -5,12 +5,13 @@ from __future__ import annotations
 from biasreg.errors import SpecificationError
 
 MOST_COLUMNS = 500
-MOST_COPIES = 50_000_000
-MOST_DESIGN_ENTRIES = 300_000_000
-MOST_PEOPLE_FOR_TRANSFORMS = 50_000_000
+MOST_COPIES = 20_000_000
+MOST_DESIGN_ENTRIES = 100_000_000  # an analysis needs 50 to 70 bytes for each
+MOST_PEOPLE_FOR_TRANSFORMS = 20_000_000
 MOST_STORED_NUMBERS = 200_000_000
 MOST_WORK = 2e12  # see `fit_work`
 
+_CROSS_FEWER = "Use fewer terms, or only the two-way interactions, as in (a + b + c)^2."
 _COARSEN = "Round or group continuous covariates, so that rows collapse into fewer patterns"
 
 
@@ -27,8 +28,7 @@ def check_terms(count: int) -> None:
     if count > 20 * MOST_COLUMNS:
         raise SpecificationError(
             f"A model's interactions multiply out to over {20 * MOST_COLUMNS:,} terms; the limit "
-            f"is {MOST_COLUMNS} columns. Cross fewer variables, or keep the two-way interactions "
-            "only, as in (a + b + c)^2."
+            f"is {MOST_COLUMNS} columns. {_CROSS_FEWER}"
         )
 
 
@@ -36,10 +36,14 @@ def check_design(rows: int, widths: dict[str, int], label: str) -> None:
     width = sum(widths.values())
     if width > MOST_COLUMNS:
         widest = max(widths, key=widths.__getitem__)
+        instead = _CROSS_FEWER
+        if widths[widest] > width / 20:
+            instead = (
+                f"The widest term is {widest}, with {widths[widest]:,}. Group its levels or drop "
+                "interactions; if it identifies people or centres, pass it as cluster= instead."
+            )
         raise SpecificationError(
-            f"{label} would have about {width:,} columns; the limit is {MOST_COLUMNS}. The widest "
-            f"term is {widest}, with {widths[widest]:,}. Group its levels or drop interactions; "
-            "if it identifies people or centres, pass it as cluster= instead."
+            f"{label} would have about {width:,} columns; the limit is {MOST_COLUMNS}. {instead}"
         )
     if rows * width > MOST_DESIGN_ENTRIES:
         raise SpecificationError(

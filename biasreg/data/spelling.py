@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import re
 import unicodedata
@@ -37,6 +38,8 @@ def _decoded(raw: bytes) -> str:
 def trimmed(value: str | bytes) -> str:
     """Text without padding or invisible marks, and with accents in one form."""
     text = _decoded(value) if isinstance(value, bytes) else value
+    if text.isascii() and "\0" not in text:
+        return text.strip()
     return unicodedata.normalize("NFC", text).translate(_INVISIBLE).strip()
 
 
@@ -49,11 +52,11 @@ def label(value: Any) -> Any:
     """A value as a level: trimmed text, an int where a number is whole, None where it is blank."""
     if isinstance(value, str | bytes):
         return trimmed(value) or None
-    if isinstance(value, numbers.Integral | np.bool_):
+    if not isinstance(value, float) and isinstance(value, numbers.Integral | np.bool_):
         return int(value)
-    if isinstance(value, numbers.Real | Decimal):
+    if isinstance(value, float | numbers.Real | Decimal):
         number = float(value)
-        return None if np.isnan(number) else int(number) if number.is_integer() else number
+        return None if math.isnan(number) else int(number) if number.is_integer() else number
     return None if value is None or value is pd.NA else str(value)
 
 

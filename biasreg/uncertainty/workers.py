@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import pickle
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import dataclass, fields
 from functools import cache
 from typing import Any, TypeVar
 
@@ -51,28 +53,61 @@ def map_blocks(
     # Having freed one array this large, glibc reuses smaller ones instead of unmapping each.
     # That saves a fifth of the time, which would go on page faults.
     np.empty(_LARGE_ARRAY, np.uint8)
-    with one_blas_thread(), _progress(job.options.progress, total, label) as advance:
-        for block, outcome in zip(blocks, _dispatch(task, job, blocks), strict=True):
+    with (
+        one_blas_thread(),
+        _progress(job.options.progress, total, label) as advance,
+        _dispatch(task, job, blocks) as finished,
+    ):
+        for block, outcome in zip(blocks, finished, strict=True):
             outcomes.append(outcome)
             advance(len(block))
     return outcomes
 
 
+class _Stopped(Exception):
+    """Ends a block whose outcome nobody is waiting for."""
+
+
+@dataclass(frozen=True)
+class _StoppableJob(Job):
+    """A thread cannot be killed, so it looks between batches whether it should stop."""
+
+    stop: threading.Event
+
+    def run(self, *args: Any, **kwargs: Any) -> Any:
+        if self.stop.is_set():
+            raise _Stopped
+        return super().run(*args, **kwargs)
+
+
+@contextmanager
 def _dispatch(
     task: Callable[[Job, range], Outcome], job: Job, blocks: list[range]
-) -> Iterator[Outcome]:
+) -> Iterator[Iterable[Outcome]]:
+    """The blocks' outcomes, in order. Leaving early, as Ctrl-C does, stops the workers."""
     n_jobs = job.options.n_jobs
     if len(blocks) == 1 or joblib.effective_n_jobs(n_jobs) == 1:
-        return (task(job, block) for block in blocks)
+        yield (task(job, block) for block in blocks)
+        return
     # NumPy releases the GIL, so threads gain as much as processes and need no start-up.
     backend = joblib.parallel.get_active_backend(prefer="threads")[0]
     return_as = "generator" if backend.supports_return_generator else "list"
     parallel = joblib.Parallel(n_jobs, prefer="threads", return_as=return_as)
-    client = getattr(backend, "client", None)
+    client, stop = getattr(backend, "client", None), threading.Event()
     if client is not None:
         # Dask: as a task's result the arrays travel once, and outlive the worker that held them.
         job = client.submit(pickle.loads, cloudpickle.dumps(job), pure=False)
-    return parallel(joblib.delayed(_work)(task, job, block) for block in blocks)
+    elif getattr(backend, "uses_threads", False):
+        job = _StoppableJob(**{f.name: getattr(job, f.name) for f in fields(Job)}, stop=stop)
+    outcomes = None
+    try:
+        yield (outcomes := parallel(joblib.delayed(_work)(task, job, block) for block in blocks))
+    finally:
+        stop.set()
+        # A notebook keeps the traceback, and with it a generator that would go on dispatching.
+        if isinstance(outcomes, Generator):
+            with suppress(_Stopped):
+                outcomes.throw(_Stopped())
 
 
 def _progress(wanted: bool | str, total: int, label: str) -> AbstractContextManager[Any]:

@@ -164,6 +164,16 @@ WITH_COVARIATES = [*FITS, *FRAMES, *PREDICTIONS]  # these use male, age and site
 ENTRIES = [*WITH_COVARIATES, rates_frame]
 
 
+def spread(cases):
+    """Each case through `adjust` and a prediction, and through the slower entry points in turn."""
+    slower = [ipwm, predictive_frame, estimators, rates_frame, selection_frame]
+    return [
+        (entry, case)
+        for k, case in enumerate(cases)
+        for entry in (adjust, PREDICTIONS[k % 2], slower[2 * k % 5], slower[(2 * k + 1) % 5])
+    ]
+
+
 @cache
 def clean(entry):
     return entry(unchanged, Names())

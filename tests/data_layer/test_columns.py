@@ -49,15 +49,8 @@ CODINGS = {
 }
 
 
-@pytest.mark.parametrize("entry", [s.ipwm, s.adjust, s.predictive_frame, s.adjust_predict])
-@pytest.mark.parametrize("coding", CODINGS)
+@pytest.mark.parametrize("entry, coding", s.spread(CODINGS))
 def test_binary_codings(entry, coding):
-    assert_same(run(entry, changing(s.BINARY, CODINGS[coding])), clean(entry))
-
-
-@pytest.mark.parametrize("entry", [s.estimators, s.rates_frame, s.selection_frame, s.ipwm_predict])
-@pytest.mark.parametrize("coding", ["boolean", "yes first", "untidy", "bytes"])
-def test_binary_codings_elsewhere(entry, coding):
     assert_same(run(entry, changing(s.BINARY, CODINGS[coding])), clean(entry))
 
 

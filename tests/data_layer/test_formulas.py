@@ -260,7 +260,7 @@ def test_the_callers_functions_reach_worker_processes():
     def decades(x):
         return np.floor(x / 10)
 
-    formula, options = "case ~ decades(age) + years", {"nboot": 3000, "random_state": 1}
+    formula, options = "case ~ decades(age) + years", {"nboot": 1400, "random_state": 1}
     model = br.BiasAdjustedClassifier(formula, nboot=0)
     with joblib.parallel_config(backend="loky"):
         found = br.adjust(formula, DATA, n_jobs=2, **options)

@@ -33,8 +33,7 @@ FRAMES = {
 }
 
 
-@pytest.mark.parametrize("entry", s.ENTRIES)
-@pytest.mark.parametrize("kind", FRAMES)
+@pytest.mark.parametrize("entry, kind", s.spread(FRAMES))
 def test_kinds_of_frame(entry, kind):
     assert_same(run(entry, FRAMES[kind]), clean(entry))
 
@@ -78,8 +77,7 @@ NAMES = {
 }
 
 
-@pytest.mark.parametrize("entry", s.ENTRIES)
-@pytest.mark.parametrize("kind", NAMES)
+@pytest.mark.parametrize("entry, kind", s.spread(NAMES))
 def test_column_names(entry, kind):
     found = run(entry, **NAMES[kind])
     np.testing.assert_allclose(found, clean(entry), rtol=1e-6, atol=1e-8)
