@@ -132,7 +132,10 @@ def bayes(
         limits.check_stored(settings.ndraws, 2 * len(model.places), "ndraws")
         likelihood, (prior, scores) = model.likelihood(), model.prior()
         load("arviz")  # if it is missing, say so before the sampling and not after
-        statistics = load("biasreg.methods.bayes.sampler").sample(likelihood, prior, settings)
+        sampler = load("biasreg.methods.bayes.sampler")
+        statistics = sampler.sample(
+            sampler.Posterior(likelihood, prior), model.n_coefficients, settings
+        )
         points, draws = (np.concatenate(statistics.pop(key)) for key in ("point", "values"))
         fitted = FittedPosterior(model, conventional, settings, draws, statistics)
         convergence = fitted.convergence()

@@ -176,11 +176,12 @@ class Model:
             for names in model.names:
                 given = {k: by_name[name] for k, name in enumerate(names) if name in by_name}
                 self.coefficients.append(Coefficients.of(names, model.matrix(rows), people, given))
-        # The analysis's coefficients come first.
+        # The analysis's coefficients come first, and the bias parameters last.
         self.parameters, biases = Parameters(), self.bias_parameters
         for block in self.coefficients:
             for name, prior in zip(block.names, block.priors, strict=True):
                 self.parameters.add(name, prior, REAL)
+        self.n_coefficients = len(self.parameters.given)
         if twice := set(self.parameters.given) & set(biases.given):
             raise SpecificationError(f"{listing(twice)} names two parameters. Rename the bias.")
         self.parameters = replace(

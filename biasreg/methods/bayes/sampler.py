@@ -19,10 +19,11 @@ import numpy as np
 from numpyro.infer import NUTS
 
 from biasreg.arrays import Array
+from biasreg.methods.bayes.axes import Axes, Potential
 from biasreg.methods.bayes.joint_prior import JointPrior
 from biasreg.methods.bayes.likelihood import Likelihood
 from biasreg.methods.bayes.options import Settings
-from biasreg.methods.bayes.starts import Axes, find_starts
+from biasreg.methods.bayes.starts import find_starts
 from biasreg.uncertainty.workers import _progress
 
 _CHUNK = 25  # iterations between looks at the progress bar and at an interrupt
@@ -32,8 +33,8 @@ class Posterior(NamedTuple):
     likelihood: Likelihood
     prior: JointPrior
 
-    def potential(self, point: Any) -> Any:
-        values, log_prior = self.prior(point, jnp)
+    def potential(self, axes: Axes, position: Any) -> Any:
+        values, log_prior = self.prior(axes.point(position, jnp), jnp)
         return -log_prior - self.likelihood.log(values, jnp)
 
 
@@ -47,10 +48,12 @@ def double_precision() -> Any:
 
 
 @jax.jit
-def _derivatives(posterior: Posterior, point: Any, direction: Any) -> tuple[Any, Any, Any]:
+def _derivatives(
+    posterior: Posterior, axes: Axes, position: Any, direction: Any
+) -> tuple[Any, Any, Any]:
     """The potential, its gradient, and its Hessian times a direction."""
-    both = jax.value_and_grad(posterior.potential)
-    (value, gradient), (_, product) = jax.jvp(both, (point,), (direction,))
+    both = jax.value_and_grad(partial(posterior.potential, axes))
+    (value, gradient), (_, product) = jax.jvp(both, (position,), (direction,))
     return value, gradient, product
 
 
@@ -67,7 +70,7 @@ def _begin(warmup: int, accept: float, seed: Any, position: Any, value: Any, gra
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _advance(warmup: int, accept: float, posterior: Posterior, axes: Axes, state: Any) -> Any:
-    kernel = _nuts(lambda z: posterior.potential(axes.point(z, jnp)), accept)
+    kernel = _nuts(partial(posterior.potential, axes), accept)
     kernel.init(state.rng_key, warmup, state.z, (), {})  # sets up its schedule of adaptation
 
     def step(state: Any, _: None) -> tuple[Any, dict[str, Any]]:
@@ -87,18 +90,16 @@ def _advance(warmup: int, accept: float, posterior: Posterior, axes: Axes, state
     return jax.lax.scan(step, state, length=_CHUNK)
 
 
-def sample(likelihood: Likelihood, prior: JointPrior, settings: Settings) -> dict[str, Array]:
+def sample(posterior: Posterior, n_coefficients: int, settings: Settings) -> dict[str, Array]:
     """`point`, `values` and ArviZ's sample statistics, each with the axes (chains, draws) first."""
+    plain = Axes.plain(len(posterior.prior.precision), n_coefficients)
+    tuning, rng = (settings.warmup, settings.target_accept), settings.stream(0)
     with double_precision():
-        posterior = jax.device_put(Posterior(likelihood, prior))
-        axes, starts = find_starts(partial(_derivatives, posterior), len(prior.precision), settings)
-        tuning, states = (settings.warmup, settings.target_accept), []
-        for seed, start in zip(
-            settings.stream(1).integers(2**31, size=len(starts)), starts, strict=True
-        ):
-            point = axes.point(start, np)
-            value, gradient, _ = jax.device_get(_derivatives(posterior, point, point))
-            states.append(_begin(*tuning, seed, start, value, gradient @ axes.directions))
+        posterior = jax.device_put(posterior)
+        potential = Potential(partial(_derivatives, posterior), plain)
+        with np.errstate(all="ignore"):
+            axes, starts = find_starts(potential, settings.chains, rng)
+        states = [_begin(*tuning, rng.integers(2**31), z, *potential.on(axes)(z)) for z in starts]
         given = *tuning, posterior, jax.device_put(axes)
         _advance(*given, states[0])  # compiled here, or each thread would compile it
     length, stopped = settings.warmup + settings.per_chain, Event()
