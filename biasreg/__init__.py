@@ -19,6 +19,7 @@ from biasreg.errors import (
 )
 from biasreg.estimators import IPWM, BiasAdjustedClassifier, BiasAdjustedRegressor
 from biasreg.methods.adjust.api import adjust
+from biasreg.methods.bayes.api import bayes
 from biasreg.methods.ipwm.api import ipwm
 from biasreg.methods.sensitivity.evalue import evalue
 from biasreg.methods.sensitivity.sweep import sweep
@@ -26,7 +27,9 @@ from biasreg.methods.sensitivity.tipping import TippingPoint, tipping_point
 from biasreg.methods.table.api import adjust_table
 from biasreg.methods.table.tables import PersonTime, TwoByTwo
 from biasreg.results.base import Result
+from biasreg.results.bayes import BayesResult
 from biasreg.results.ipwm import IPWMResult
+from biasreg.results.plots.sweep import plot_sweep
 from biasreg.results.regression import RegressionResult
 from biasreg.results.summary import Summary
 from biasreg.results.table import TableResult
@@ -35,6 +38,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "IPWM",
+    "BayesResult",
     "BiasAdjustedClassifier",
     "BiasAdjustedRegressor",
     "BiasregError",
@@ -58,9 +62,11 @@ __all__ = [
     "UnmeasuredConfounder",
     "adjust",
     "adjust_table",
+    "bayes",
     "datasets",
     "evalue",
     "ipwm",
+    "plot_sweep",
     "priors",
     "sweep",
     "tipping_point",

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from biasreg.arrays import Array
-from biasreg.errors import BiasregError, recording_warnings, warn
+from biasreg.errors import BiasregError, SpecificationError, recording_warnings, warn
 from biasreg.results.base import FRAME_COLUMNS, Report, Rerun
 from biasreg.results.risks import RISK_NAMES, RiskResult
 from biasreg.uncertainty.analysis import Analysis
@@ -24,6 +24,11 @@ class _Comparators(Protocol):
 
 
 class _Predictor(Protocol):
+    @property
+    def exposure(self) -> str: ...
+
+    def expanded(self) -> pd.DataFrame: ...
+
     def outcome(self, new: Any) -> pd.Series: ...
 
     def potential(self, new: Any) -> pd.DataFrame: ...
@@ -143,6 +148,27 @@ class IPWMResult(RiskResult):
         except BiasregError as error:
             warn(f"The comparator {name} has no estimate. {error}")
             return pd.DataFrame(np.nan, RISK_NAMES, FRAME_COLUMNS)
+
+    def expanded(self) -> pd.DataFrame:
+        """Each row under every possible truth, weighted by its probability under the models.
+
+        These weights undo the misclassification but not the confounding: W is in `weights`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The variables, `_row` (the position of the input row), `_weight` and `_offset` (0).
+        """
+        return self._predictor.expanded()
+
+    def marginal(self, variable: str) -> IPWMResult:
+        """This result itself, which is already the marginal effect of the true exposure."""
+        if variable != self._predictor.exposure:
+            raise SpecificationError(
+                f"This result is the marginal effect of {self._predictor.exposure!r}, and has none "
+                f"for {variable!r}. Run ipwm with that as the exposure."
+            )
+        return self
 
     def predict(self, new: Any) -> pd.Series:
         """The probability of the true outcome.

@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Protocol
+from typing import Any, NoReturn, Protocol
 
 import numpy as np
 import pandas as pd
 
 from biasreg.distributions.parameters import Values
+from biasreg.errors import SpecificationError
 from biasreg.results.base import Report, Rerun
 from biasreg.results.risks import RiskResult
 from biasreg.results.summary import number
 from biasreg.uncertainty.inference import Inference
 from biasreg.uncertainty.options import Options
+
+_USE_RECORDS = (
+    "A table's result has no {}. For another measure pass measure=; for risks use "
+    'br.adjust("outcome ~ exposure", table.to_frame(), biases, counts="n").'
+)
 
 
 class _Stepwise(Protocol):
@@ -85,6 +91,14 @@ class TableResult(RiskResult):
             person-time there are two rows: `outcome` counts cases, and `_offset` holds log time.
         """
         return self._table.expanded()
+
+    def predict(self, new: Any) -> NoReturn:
+        """Refused: a table need not stand for a population, and has no model to predict from."""
+        raise SpecificationError(_USE_RECORDS.format("predict"))
+
+    def marginal(self, variable: str) -> NoReturn:
+        """Refused, like `predict`."""
+        raise SpecificationError(_USE_RECORDS.format("marginal"))
 
     def _conventional(self) -> Inference:
         return self.naive._inference

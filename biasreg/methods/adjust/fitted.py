@@ -13,6 +13,7 @@ from biasreg.arrays import Array
 from biasreg.biases.confounder import ConfounderStep
 from biasreg.biases.flow import Flow
 from biasreg.biases.study import OFFSET, RANK
+from biasreg.data.copies import copies_frame
 from biasreg.data.design import Design
 from biasreg.data.expression import Expression
 from biasreg.data.formula import unique
@@ -148,34 +149,7 @@ class Predictor:
 
 
 def expanded_frame(sample: Sample, snapshot: Snapshot, flow: Flow) -> pd.DataFrame:
-    """The copies of every input row, from those of the patterns."""
-    sizes = np.bincount(snapshot.pattern)
-    repeats = sizes[sample.row_pattern]
-    row = np.arange(len(repeats)).repeat(repeats)
-    within = np.arange(len(row)) - (np.cumsum(repeats) - repeats)[row]
-    pattern = sample.row_pattern[row]
-    copy = np.argsort(snapshot.pattern, kind="stable")[(np.cumsum(sizes) - sizes)[pattern] + within]
-    amount = sample.row_count * (1.0 if sample.row_weight is None else sample.row_weight)
-    columns = {
-        name: _plain(column[copy])
-        for name, column in snapshot.rows.columns.items()
-        if not (name.startswith(("(known ", OFFSET, RANK, GIVEN_OFFSET)))
-    }
-    return pd.DataFrame(
-        {
-            **columns,
-            "_row": sample.row_position[row],
-            "_weight": flow.weights[0, copy]
-            * amount[row]
-            / np.maximum(sample.totals[pattern], 1e-300),
-            "_offset": np.zeros(len(row)) if flow.offset is None else flow.offset[0, copy],
-        }
-    )
-
-
-def _plain(column: Any) -> Any:
-    """Whole numbers as integers and levels in their own type, so that terms keep their names."""
-    if isinstance(column, pd.Categorical):
-        return column.rename_categories(pd.Index(list(column.categories)))
-    whole = (column % 1 == 0).all() and np.abs(column).max() < 2**53
-    return column.astype(np.int64) if whole else column
+    hidden = ("(known ", OFFSET, RANK, GIVEN_OFFSET)
+    rows = snapshot.rows.select(n for n in snapshot.rows.columns if not n.startswith(hidden))
+    offset = None if flow.offset is None else flow.offset[0]
+    return copies_frame(sample, rows, snapshot.pattern, flow.weights[0], offset)

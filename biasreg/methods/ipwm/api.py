@@ -183,8 +183,8 @@ def ipwm(
         if not analysis.fitter.together:
             warn_if_sparse(point, analysis.sample.people)
         models = analysis.models(point)
-        predictor = Predictor(distribution, {name: fit.coef for name, fit in models.items()})
-        pattern_weights = analysis.weights(predictor.coefs)
+        coefs = {name: fit.coef for name, fit in models.items()}
+        pattern_weights = analysis.weights(coefs)
     return IPWMResult(
         inference,
         ipwm_report(analysis, parsed, layout, pattern_weights, fix_nNAs, notes, warnings),
@@ -194,7 +194,7 @@ def ipwm(
             n: pd.Series(models[n].limit[0], distribution.designs[n].names, name=n) for n in parsed
         },
         comparators=Comparators(analysis, people),
-        predictor=predictor,
+        predictor=Predictor(distribution, coefs, analysis.sample),
     )
 
 

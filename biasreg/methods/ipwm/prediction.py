@@ -11,9 +11,10 @@ import pandas as pd
 
 from biasreg.arrays import Array
 from biasreg.data.columns import as_binary, read_column
+from biasreg.data.copies import copies_frame
 from biasreg.data.frames import Frame
 from biasreg.data.rows import Rows
-from biasreg.data.sample import read_new
+from biasreg.data.sample import Sample, read_new
 from biasreg.methods.ipwm.distribution import Distribution
 
 
@@ -21,6 +22,11 @@ from biasreg.methods.ipwm.distribution import Distribution
 class Predictor:
     distribution: Distribution
     coefs: Mapping[str, Array]
+    sample: Sample
+
+    @property
+    def exposure(self) -> str:
+        return self.distribution.roles.exposure
 
     def _read(self, frame: Frame) -> tuple[Rows, Array]:
         return read_new(frame, self.distribution.covariates, self.distribution.strata)
@@ -50,3 +56,14 @@ class Predictor:
         risks = np.full((len(frame), 2), np.nan)
         risks[complete] = np.hstack([np.empty((2, 0)), *found]).T
         return pd.DataFrame(risks, frame.index, ["risk_unexposed", "risk_exposed"])
+
+    def expanded(self) -> pd.DataFrame:
+        """The analysed rows under each possible truth, by its probability given what they show."""
+        distribution, rows = self.distribution, self.sample.patterns
+        possible = distribution.agreeing(rows, distribution.variables)
+        chunks = distribution.joint_in_chunks(self.coefs, rows)
+        joint = np.hstack([joint for _, joint in chunks]) * possible
+        state, pattern = np.nonzero(possible)
+        assigned = {name: values[state] * 1.0 for name, values in distribution.states.items()}
+        weights = (joint / joint.sum(axis=0) * self.sample.totals)[possible]
+        return copies_frame(self.sample, rows.take(pattern).assign(assigned), pattern, weights)

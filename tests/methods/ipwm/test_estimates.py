@@ -228,3 +228,18 @@ def test_predictions_are_the_models_probabilities():
     base = coef["Intercept"] + coef["age"] * data.age + coef["sex"] * data.sex
     expected = np.column_stack([base, base + coef["A"]])
     assert_allclose(logit(fit.predict_potential(data[["age", "sex"]])), expected, atol=1e-9)
+
+
+def test_standardising_the_expanded_rows_gives_the_saturated_estimate():
+    fit = br.ipwm(SATURATED, br.datasets.reinfarction(), nboot=0)
+    cells = fit.expanded().groupby(["Y", "A", "L"])["_weight"].sum()
+    risks = (cells[1] / cells.groupby(["A", "L"]).sum()).unstack() @ cells.groupby("L").sum()
+    assert (risks / fit.nobs).tolist() == pytest.approx(fit.marginal("A").params.iloc[3:].tolist())
+    with pytest.raises(br.SpecificationError, match="effect of 'A', and has none for 'L'"):
+        fit.marginal("L")
+
+
+def test_a_truth_that_every_row_knows_is_warned_of():
+    data = study()
+    with pytest.warns(br.BiasregWarning, match="'Y' is known in every row"):
+        br.ipwm(predictive(), data.assign(Y=data.Y.fillna(data.Z)), nboot=0)
