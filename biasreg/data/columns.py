@@ -197,7 +197,9 @@ def warn_of_other_coding(column: Column, like: Column, name: str, frame: str) ->
     if isinstance(column, pd.Categorical) or isinstance(like, pd.Categorical):
         return
     codes = np.sort(pd.unique(like[~np.isnan(like)]))
-    if len(codes) == 2 and (beyond := (column < codes[0]) | (column > codes[1])).any():
+    if len(codes) != 2 or codes[1] - codes[0] != 1:
+        return
+    if (beyond := (column < codes[0]) | (column > codes[1])).any():
         warn(
             f"Column {name!r} is coded {codes[0]:g} and {codes[1]:g} in the analysed data, but has "
             f"the value {column[beyond][0]:g} in {frame}. Check that both code it alike."

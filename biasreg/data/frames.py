@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -106,10 +107,10 @@ class Frame:
         return values
 
     def warn_of_twin(self, name: Any, consequence: str, used: Collection[str] = ()) -> None:
-        """For a column that may be absent: point out one that differs from it only in case."""
+        """For a column that may be absent: point out one that is spelled much like it."""
         if isinstance(name, str) and name not in self:
             for twin in self.names:
-                if folded(twin) == folded(name) and twin not in used:
+                if _letters(twin) == _letters(name) and twin not in used:
                     warn(
                         f"There is no column {name!r} in {self.label}, so {consequence}. If its "
                         f"column {twin!r} is meant, rename that."
@@ -133,3 +134,8 @@ class Frame:
         if len(self.names) == 1 or sum(name.startswith("Unnamed: ") for name in self.names) > 1:
             return " If the file has a title above its header, read it with skiprows=."
         return ""
+
+
+def _letters(name: str) -> str:
+    """What "True Smoker", "true.smoker" and "TRUE_SMOKER" have in common."""
+    return re.sub(r"[._-]", "", folded(name))

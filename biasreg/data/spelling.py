@@ -45,7 +45,7 @@ def trimmed(value: str | bytes) -> str:
 
 def folded(text: Any) -> str:
     """The form that spellings share if they differ only in case or spaces."""
-    return "".join(str(text).casefold().split())
+    return "".join(unicodedata.normalize("NFKC", str(text)).casefold().split())
 
 
 def label(value: Any) -> Any:

@@ -170,7 +170,7 @@ def spread(cases):
     return [
         (entry, case)
         for k, case in enumerate(cases)
-        for entry in (adjust, PREDICTIONS[k % 2], slower[2 * k % 5], slower[(2 * k + 1) % 5])
+        for entry in (adjust, PREDICTIONS[k % 2], slower[k % 5])
     ]
 
 

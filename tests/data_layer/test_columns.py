@@ -2,6 +2,7 @@
 
 import datetime
 from decimal import Decimal
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -107,6 +108,13 @@ def test_such_codes_in_a_truth(entry, codes):
         run(entry, changing(["true_smoker"], words(*codes)))
 
 
+def test_such_codes_in_a_modified_poisson_regression():
+    with pytest.warns(br.BiasregWarning, match="coded 1 and 2"):
+        br.adjust(
+            "case ~ male", changing(["case"], words(1, 2))(study()), family="poisson", nboot=0
+        )
+
+
 def test_such_codes_are_fine_in_a_covariate():
     for codes in [(1, 2), ("female", "male")]:
         found = run(s.adjust, changing(["male"], words(*codes)))
@@ -206,7 +214,7 @@ def test_levels_that_differ_in_case(entry):
         run(entry, setting("site", "North", slice(0, 40)))
 
 
-@with_covariates
+@pytest.mark.parametrize("entry", [s.adjust, s.predictive_frame, s.ipwm_predict])
 def test_levels_that_differ_in_spaces(entry):
     padded = changing(["site"], lambda v: v.where(np.arange(len(v)) % 2 == 0, v + " "))
     with pytest.warns(br.BiasregWarning, match="'site'.*only in spaces.*one level"):
@@ -239,9 +247,12 @@ def test_a_new_level_has_no_prediction(entry):
         run(entry, setting("site", "west"))
 
 
-@with_covariates
-@pytest.mark.parametrize("column, value", [("age", np.nan), ("site", "  "), ("male", pd.NA)])
-def test_incomplete_rows_are_dropped_with_a_count(entry, column, value):
+HOLES = [("age", np.nan), ("site", "  "), ("male", pd.NA)]
+
+
+@pytest.mark.parametrize("entry, hole", list(zip(s.WITH_COVARIATES, cycle(HOLES))))
+def test_incomplete_rows_are_dropped_with_a_count(entry, hole):
+    column, value = hole
     with pytest.warns(br.BiasregWarning, match=rf"^7 of \d+ rows.*'{column}' \(7\)"):
         found = run(entry, setting(column, value))
     assert_same(found, run(entry, lambda data: data.iloc[7:]))

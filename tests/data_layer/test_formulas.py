@@ -2,16 +2,26 @@
 
 import math
 import pickle
+from unittest import mock
 
 import joblib
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from sklearn.model_selection import cross_val_score
 
 import biasreg as br
+from biasreg.data import limits
+from biasreg.data.columns import read_column
+from biasreg.data.design import Design
+from biasreg.data.expression import People
+from biasreg.data.formula import parse
+from biasreg.data.rows import Rows
 from tests.data_layer import study as s
 from tests.data_layer.study import assert_same, study
 
@@ -91,6 +101,28 @@ def test_patsys_own_spellings_are_unchanged(terms):
     fit = pickle.loads(pickle.dumps(br.adjust(f"case ~ {terms}", DATA, nboot=0)))
     pd.testing.assert_series_equal(fit.params, expected.params, check_names=False, rtol=1e-6)
     np.testing.assert_allclose(fit.predict(DATA[:2]), expected.predict(DATA[:2]), rtol=1e-6)
+
+
+FACTORS = st.sampled_from(["site", "C(stage)", "C(male, Sum)", "age", "years"])
+TERMS = st.lists(FACTORS, min_size=1, max_size=3, unique=True).map(":".join)
+
+
+@settings(max_examples=15, derandomize=True, deadline=None, database=None)
+@given(st.sampled_from("01"), st.lists(TERMS, min_size=1, max_size=4))
+def test_any_design_is_patsys_and_its_width_is_foreseen(intercept, terms):
+    text = " + ".join([intercept, *terms])
+    expected = patsy.dmatrix(text, DATA)
+    rows = Rows({name: read_column(DATA[name], name) for name in DATA}, len(DATA))
+    arguments = parse(text, list(DATA), response=False).terms, rows, People(rows, np.ones(400), {})
+    with mock.patch.object(limits, "MOST_COLUMNS", expected.shape[1]):
+        design = Design(*arguments, "it")
+    assert design.names == expected.design_info.column_names
+    np.testing.assert_allclose(design.matrix(rows), expected)
+    with (
+        mock.patch.object(limits, "MOST_COLUMNS", expected.shape[1] - 1),
+        pytest.raises(br.SpecificationError, match="the limit is"),
+    ):
+        Design(*arguments, "it")
 
 
 def test_spellings_in_every_kind_of_formula():

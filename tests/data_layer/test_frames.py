@@ -33,7 +33,7 @@ FRAMES = {
 }
 
 
-@pytest.mark.parametrize("entry, kind", s.spread(FRAMES))
+@pytest.mark.parametrize("entry, kind", [*s.spread(FRAMES), *((e, "polars") for e in s.FRAMES)])
 def test_kinds_of_frame(entry, kind):
     assert_same(run(entry, FRAMES[kind]), clean(entry))
 
@@ -77,7 +77,7 @@ NAMES = {
 }
 
 
-@pytest.mark.parametrize("entry, kind", s.spread(NAMES))
+@pytest.mark.parametrize("entry, kind", [*s.spread(NAMES), (s.estimators, "Python's")])
 def test_column_names(entry, kind):
     found = run(entry, **NAMES[kind])
     np.testing.assert_allclose(found, clean(entry), rtol=1e-6, atol=1e-8)
@@ -92,6 +92,12 @@ def test_columns_called_weight_and_row_survive_expansion():
     np.testing.assert_array_equal(
         copies[["weight", "row"]], data.loc[copies["_row"], ["weight", "row"]]
     )
+
+
+@pytest.mark.parametrize("header", ["TRUE_SMOKER", "True Smoker", "true.smoker"])
+def test_validated_values_under_another_header_are_not_silently_ignored(header):
+    with pytest.warns(br.BiasregWarning, match=f"no column 'true_smoker'.*'{header}'"):
+        run(s.adjust, lambda data: data.rename(columns={"true_smoker": header}))
 
 
 def test_a_validation_frame_whose_counts_differ_in_case():
