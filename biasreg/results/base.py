@@ -277,6 +277,8 @@ class Result(Plots):
                 inference.limits()
             )
         names, error = self._ratio_names(), inference.std_error
+        if self._report.ratio is not None:  # exponentiated, it is an odds or a rate, not a ratio
+            names = ["Intercept (baseline)" if name == "Intercept" else name for name in names]
         table = wording.estimates_table(names, self._is_log_ratio, columns, error)
         tables = [(self._report.ratio or "Estimates", table)]
         logs = self._is_log_ratio
