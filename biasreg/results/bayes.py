@@ -49,6 +49,7 @@ class Sampling:
     convergence: pd.DataFrame  # r_hat, ess and ess_tail, by parameter
     n_divergent: int
     priors: list[str]  # those of the coefficients, in words
+    conflicts: list[str]  # between a prior and the data, in words
 
 
 def posterior_inference(
@@ -66,7 +67,7 @@ def posterior_inference(
     )
 
 
-def _own_prior(parameters: Parameters, name: str) -> Prior:
+def own_prior(parameters: Parameters, name: str) -> Prior:
     """A parameter's prior alone, which for one share of a Dirichlet row is a beta."""
     given = parameters.given[name]
     if isinstance(given, Prior):
@@ -151,6 +152,7 @@ class _PosteriorResult(Result):
             f"Rows dropped for missing values: {found.n_dropped_rows:,}.",
             f"Largest R-hat: {found.r_hat:.3f}; smallest effective sample size: {found.ess:,.0f} "
             f"(in the tails {found.ess_tail:,.0f}); divergent transitions: {found.n_divergent:,}.",
+            *self._sampling.conflicts,
         ]
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
@@ -171,7 +173,7 @@ class _PosteriorResult(Result):
         levels, rows = [0.5, *tails], {}
         for name in parameters.uncertain:
             draws = self._inference.draws[name]
-            found = [_own_prior(parameters, name).ppf(levels), np.quantile(draws, levels)]
+            found = [own_prior(parameters, name).ppf(levels), np.quantile(draws, levels)]
             scale = float(draws.std())
             rows[name] = [
                 text

@@ -26,7 +26,7 @@ from biasreg.methods.bayes.fitted import FittedPosterior
 from biasreg.methods.bayes.model import Model
 from biasreg.methods.bayes.options import Settings
 from biasreg.methods.bayes.regressors import stated_models
-from biasreg.methods.bayes.review import coefficient_priors, review, warn_of_priors
+from biasreg.methods.bayes.review import coefficient_priors, conflicts, review, warn_of_priors
 from biasreg.results.bayes import BayesResult, Sampling, posterior_inference
 from biasreg.uncertainty.options import Options
 from biasreg.uncertainty.workers import one_blas_thread
@@ -141,12 +141,14 @@ def bayes(
         convergence = fitted.convergence()
         warn_of_trouble(convergence, statistics["diverging"], settings)
         warn_of_priors(model, scores, points)
+        moved = conflicts(fitted)
     sampling = Sampling(
         settings.chains,
         settings.warmup,
         convergence,
         int(statistics["diverging"].sum()),
         coefficient_priors(model),
+        moved,
     )
     names, values = model.analysis.design.names, fitted.values
     bias_draws = {name: values[name] for name in model.bias_parameters.given}

@@ -209,8 +209,8 @@ class Model:
                 counts = np.zeros((len(part.strata), len(variable.levels)))
                 counts[part.strata.locate(stages[done])[validated], known[validated]] = 1
                 refuse_unvalidated(part.name, counts, part.strata, variable, "the data")
-            possible &= part.factor(*stages[done : done + 2], self.places)(centre, np) > 0
-            ruled_out = ~possible.reshape(-1, self.patterns.n).any(axis=0)
+            possible &= part.factor(stages[done], stages[done + 1], self.places)(centre, np) > 0
+            ruled_out = possible.reshape(-1, self.patterns.n).sum(axis=0) == 0
             if ruled_out.any():
                 row = self.sample.row_position[ruled_out[self.sample.row_pattern].argmax()]
                 raise DataError(

@@ -95,10 +95,13 @@ class Measurement:
             rates = bias._given_rates(name, strata, levels, study)
         else:
             rates = _unknown_rates(name, strata, variable, study)
-            origin = "estimated from the validated rows"
+            origin = "estimated from the validated rows, starting from vague priors"
             if bias.validation is not None:
                 outside = _outside_counts(name, bias, variable, strata, study)
-                origin = f"those of {outside.sum():,.0f} people in outside validation data"
+                origin = (
+                    f"estimated from {outside.sum():,.0f} people in outside validation data, "
+                    "starting from vague priors"
+                )
         study.notes.assumptions.append(bias._assumption(name, origin))
         return cls(name, variable, bias._column, strata, rates, outside)
 

@@ -125,9 +125,9 @@ def _usable(base: Any, knots: Array) -> tuple[int, int]:
 def _without_limits(x: Array, low: float, high: float) -> Array:
     if np.isinf(low) and np.isinf(high):
         return x
-    return (np.log(x - low) if np.isfinite(low) else 0) - (
-        np.log(high - x) if np.isfinite(high) else 0
-    )
+    if np.isinf(high):
+        return np.log(x - low)
+    return -np.log(high - x) if np.isinf(low) else np.log(x - low) - np.log(high - x)
 
 
 def _form(low: float, high: float) -> tuple[float, float, float, float]:

@@ -16,6 +16,7 @@ from biasreg.methods.bayes.fitted import FittedPosterior
 from biasreg.methods.bayes.joint_prior import Scores, truncated_pairs
 from biasreg.methods.bayes.model import Model
 from biasreg.results.base import Report
+from biasreg.results.bayes import own_prior
 
 # A default prior is no longer weak if the posterior is this wide beside it, or is pulled this many
 # of its own standard deviations.
@@ -73,6 +74,27 @@ def coefficient_priors(model: Model) -> list[str]:
             where = ", at the means of the other terms" * (k == 0 and block.means is not None)
             lines.append(f"{name} ~ {prior}{f' (default{where})' * block.default[k]}")
     return lines
+
+
+def conflicts(fitted: FittedPosterior) -> list[str]:
+    """Where the data moved a parameter out of its stated prior. Far out, that is a warning."""
+    model, values = fitted.model, fitted.values
+    defaults = {n for b in model.coefficients for n, d in zip(b.names, b.default, strict=True) if d}
+    tails = {}
+    for name in model.parameters.uncertain:
+        prior, median = own_prior(model.parameters, name), np.median(values[name])
+        # The ends of a flat prior are as likely as its middle.
+        if name not in defaults and prior.pdf(median) < prior.pdf(prior.median()) / 2:
+            tails[name] = min(prior.cdf(median), 1 - prior.cdf(median))
+    if far := [name for name, tail in tails.items() if tail < 0.0005]:
+        warn(
+            f"The data conflict with the prior of {listing(far)}: the posterior median lies "
+            "outside its central 99.9%. Check the prior, and the model, whose misfit can move an "
+            "error rate too."
+        )
+    moved = [name for name, tail in tails.items() if tail < 0.025]
+    said = f"The data moved the median of {listing(moved)} outside the central 95% of its prior."
+    return [said] if moved else []
 
 
 def warn_of_priors(model: Model, scores: Scores, points: Array) -> None:

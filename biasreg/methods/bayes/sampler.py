@@ -106,7 +106,7 @@ def sample(posterior: Posterior, n_coefficients: int, settings: Settings) -> dic
     chunks = -(-length // _CHUNK)
 
     def chain(state: Any, advanced: Callable[[int], Any]) -> dict[str, Array]:
-        parts = []
+        parts: list[dict[str, Array]] = []
         with double_precision():
             while len(parts) < chunks and not stopped.is_set():
                 state, part = _advance(*given, state)

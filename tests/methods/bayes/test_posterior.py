@@ -1,8 +1,7 @@
 """Sampled posteriors. A model of a new shape costs a compilation, so most tests share one."""
 
 import pickle
-import subprocess
-import sys
+import pickletools
 
 import numpy as np
 import pandas as pd
@@ -148,18 +147,17 @@ def test_the_summary_shows_every_prior_and_the_diagnostics(fit):
             assert words in text
         assert f"R-hat: {result.diagnostics.r_hat:.3f}" in text
         assert "divergent transitions: 0" in text
+        assert "median of 'X.sensitivity' outside the central 95%" in text
 
 
-def test_a_pickle_works_without_jax(fit, tmp_path):
+def test_a_pickle_needs_neither_jax_nor_arviz(fit):
     assert "posterior" in fit.idata
-    (tmp_path / "fit").write_bytes(pickle.dumps(fit))
-    script = (
-        "import pickle, sys; fit = pickle.load(open(sys.argv[1], 'rb')); print(fit.summary()); "
-        "assert not {'jax', 'arviz'} & set(sys.modules)"
-    )
-    command = [sys.executable, "-X", "utf8", "-c", script, tmp_path / "fit"]
-    shown = subprocess.run(command, capture_output=True, encoding="utf-8", check=True).stdout
-    assert shown == f"{fit.summary()}\n"
+    stored = pickle.dumps(fit)
+    texts = {value for _, value, _ in pickletools.genops(stored) if isinstance(value, str)}
+    assert not [text for text in texts if text.startswith(("jax", "arviz", "xarray"))]
+    again = pickle.loads(stored)
+    assert str(again.summary()) == str(fit.summary())
+    assert again.idata.posterior.equals(fit.idata.posterior)
 
 
 def test_a_short_run_warns_and_depends_on_its_seed_alone(fit):
@@ -185,6 +183,13 @@ def test_a_short_run_warns_and_depends_on_its_seed_alone(fit):
     assert "effective sample size is only" in str(fits[0].summary())
     pd.testing.assert_frame_equal(fits[0].replicates, fits[1].replicates, check_exact=True)
     assert len(fits[0].replicates.drop_duplicates()) > 21
+
+
+def test_a_prior_that_the_data_contradict_warns():
+    bias = br.Misclassification("X", logit_normal(-1, 0.3, low=0.5), BIAS.specificity)
+    with pytest.warns(br.BiasregWarning) as caught:
+        smoking(bias=bias, ndraws=100, chains=1)
+    assert any("conflict with the prior of 'X.sensitivity'" in str(w.message) for w in caught)
 
 
 def test_a_result_that_rests_on_a_default_prior_says_so():

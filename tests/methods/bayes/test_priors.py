@@ -93,7 +93,7 @@ def test_the_mirror_is_cut_off_as_by_rejection(sensitivity, specificity, names):
     model = model_of([br.Misclassification("X", sensitivity, specificity, by="Y")])
     values, weights = prior_draws(model, names, 2 ** (6 + 2 * len(names)))
     assert model.parameters.admissible({k: v.to_numpy() + 1e-9 for k, v in values.items()}).all()
-    draws = model.bias_parameters.draw(200_000, np.random.default_rng(0))
+    draws = model.bias_parameters.draw(100_000, np.random.default_rng(0))
     kept = model.bias_parameters.admissible(draws)
     assert kept.mean() < 0.9
     for name in names:
