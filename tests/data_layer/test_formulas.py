@@ -4,6 +4,7 @@ import math
 import pickle
 from unittest import mock
 
+import cloudpickle
 import joblib
 import numpy as np
 import pandas as pd
@@ -288,15 +289,31 @@ def test_transforms_learn_from_people_not_patterns():
     assert_same(found.params, br.adjust(formula, DATA, nboot=0).params)
 
 
-def test_the_callers_functions_reach_worker_processes():
+class PicklingBackend(joblib.parallel.ThreadingBackend):
+    """Workers that get their tasks as processes do, but take no seconds to start."""
+
+    uses_threads = False
+    tasks = 0
+
+    def submit(self, func, callback=None):
+        self.tasks += 1
+        return self._get_pool().apply_async(
+            pickle.loads(cloudpickle.dumps(func)), callback=callback, error_callback=callback
+        )
+
+    apply_async = submit  # its name before joblib 1.5
+
+
+def test_the_callers_functions_reach_workers():
     def decades(x):
         return np.floor(x / 10)
 
     formula, options = "case ~ decades(age) + years", {"nboot": 1400, "random_state": 1}
     model = br.BiasAdjustedClassifier(formula, nboot=0)
-    with joblib.parallel_config(backend="loky"):
+    with joblib.parallel_config(backend=(backend := PicklingBackend())):
         found = br.adjust(formula, DATA, n_jobs=2, **options)
         scores = cross_val_score(model, DATA, DATA["case"], cv=2, n_jobs=2, error_score="raise")
+    assert backend.tasks >= 4
     assert found.replicates.equals(br.adjust(formula, DATA, **options).replicates)
     assert list(scores) == list(cross_val_score(model, DATA, DATA["case"], cv=2))
 
