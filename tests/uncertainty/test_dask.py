@@ -83,7 +83,8 @@ def test_same_numbers_when_the_worker_that_holds_the_arrays_is_killed(client, wa
         deadline = time.monotonic() + 120
         while watcher.finished < 2 and time.monotonic() < deadline:
             time.sleep(0.005)
-        (job,) = (t for key, t in list(watcher.scheduler.tasks.items()) if "loads" in str(key))
+        # An earlier run's arrays may still be there, so take those that this watcher saw arrive.
+        (job,) = (watcher.scheduler.tasks[k] for k in list(watcher.sizes) if "loads" in str(k))
         os.kill(processes[next(iter(job.who_has)).address], signal.SIGKILL)
         killed_after.append(watcher.finished)
 
