@@ -16,13 +16,14 @@ from biasreg.errors import SpecificationError, listing
 from biasreg.methods.bayes.quantiles import Quantiles, tabulate
 
 _LEAST_BETTER_THAN_CHANCE = 0.1  # a prior with less was meant for the error rates
+_FAR_FROM_CHANCE = 1.2  # a sum of rates that a prior stays above needs no floor, only a wall
 
 
 class Floor(NamedTuple):
     """Keeps each of some rates above 1 less its partners: sensitivity + specificity > 1.
 
     The score is bent so that it never reaches the floor. A wall would give the same posterior, but
-    the sampler would run into it and report divergences.
+    the sampler would run into it and report divergences. A floor is slower to compile.
     """
 
     rates: Array  # (rates, scores), one-hot
@@ -39,8 +40,9 @@ class JointPrior(NamedTuple):
     floors: tuple[Floor, ...]
     products: Array  # (parameters, most): each parameter is the product of these sources
     centring: Array  # (parameters, parameters): takes an intercept from the terms' means to 0
-    # (conditions, parameters): each must be positive, or two levels have changed places.
+    # (conditions, parameters): each sum must exceed its wall, or two levels have changed places.
     unswapped: Array
+    walls: Array
 
     def _sources(self, scores: Any, xp: Any) -> Any:
         values = self.quantiles.at(scores, xp)
@@ -58,7 +60,7 @@ class JointPrior(NamedTuple):
         values = values - self.centring @ values
         # The log Jacobian of each bend is minus its lift.
         density = (point - scores).sum() - scores @ self.precision @ scores / 2
-        return values, xp.where((self.unswapped @ values > 0).all(), density, -xp.inf)
+        return values, xp.where((self.unswapped @ values > self.walls).all(), density, -xp.inf)
 
 
 class Scores(NamedTuple):
@@ -74,7 +76,8 @@ def joint_prior(
     """`matrices` holds the positions of each matrix of more than two levels."""
     priors, factors = _independent_parts(parameters)
     fixed = {name: v for name, v in parameters.given.items() if isinstance(v, float)}
-    for _, name in truncated_pairs(parameters):
+    near = _near_chance(parameters)
+    for _, name in near:
         if name in priors:
             fixed[_highest(name)] = priors[name].support()[1]
     names = list(priors)
@@ -88,9 +91,11 @@ def joint_prior(
             _padded([[place[n, True] for n in each] for each in partners.values()], len(place)),
             quantiles.take(chosen),
         )
-        for partners in _partners(parameters, priors)
+        for partners in _partners(near, priors)
         if partners
     ]
+    far = [pair for pair in truncated_pairs(parameters) if pair not in near]
+    unswapped = _unswapped(parameters, matrices)
     prior = JointPrior(
         quantiles,
         _precision(parameters, names),
@@ -98,7 +103,8 @@ def joint_prior(
         tuple(floors),
         _padded(products, len(place)),
         centring,
-        _unswapped(parameters, matrices),
+        np.vstack([unswapped, *(np.isin(list(parameters.given), pair) for pair in far)]),
+        np.repeat([0.0, 1.0], [len(unswapped), len(far)]),
     )
     return prior, Scores(names, exact)
 
@@ -159,18 +165,27 @@ def truncated_pairs(parameters: Parameters) -> list[tuple[str, str]]:
     return [pair for pair in dict.fromkeys(parameters.pairs) if sum(map(least, pair)) < 1]
 
 
-def _partners(parameters: Parameters, priors: Mapping[str, Prior]) -> list[dict[str, list[str]]]:
-    """Who gets a floor from whom: sensitivities from fixed numbers, then specificities."""
-    first: dict[str, list[str]] = {}
-    second: dict[str, list[str]] = {}
+def _near_chance(parameters: Parameters) -> list[tuple[str, str]]:
+    """The pairs whose priors come near a sum of 1."""
     pairs = truncated_pairs(parameters)
     draws = parameters.draw(2000, np.random.default_rng(0)) if pairs else {}
-    for sensitivity, specificity in pairs:
-        if (draws[sensitivity] + draws[specificity] > 1).mean() < _LEAST_BETTER_THAN_CHANCE:
+    sums = {pair: draws[pair[0]] + draws[pair[1]] for pair in pairs}
+    for (sensitivity, specificity), total in sums.items():
+        if (total > 1).mean() < _LEAST_BETTER_THAN_CHANCE:
             raise SpecificationError(
                 f"Under their priors {sensitivity} + {specificity} is nearly always below 1: the "
                 "measurement would be worse than chance. Check that neither is an error rate."
             )
+    return [pair for pair, total in sums.items() if total.min() < _FAR_FROM_CHANCE]
+
+
+def _partners(
+    pairs: list[tuple[str, str]], priors: Mapping[str, Prior]
+) -> list[dict[str, list[str]]]:
+    """Who gets a floor from whom: sensitivities from fixed numbers, then specificities."""
+    first: dict[str, list[str]] = {}
+    second: dict[str, list[str]] = {}
+    for sensitivity, specificity in pairs:
         if specificity in priors:
             second.setdefault(specificity, []).append(sensitivity)
             if sensitivity in priors and priors[specificity].support()[1] < 1:

@@ -79,7 +79,8 @@ def test_a_million_people_give_the_limit_in_which_only_the_rates_are_unknown():
     cells = pd.DataFrame({"Y": [0, 1, 0, 1], "C": [0, 0, 1, 1]})
     data = pd.concat([cells.assign(X=1, n=positive), cells.assign(X=0, n=1 - positive)])
     bias = br.Misclassification("X", logit_normal(1, 0.3, low=0.5), logit_normal(2, 0.3, low=0.5))
-    fit = smoking("vague", bias, data.assign(n=(250_000 * data["n"]).round()))
+    data["n"] = (250_000 * data["n"]).round()
+    fit = smoking("vague", bias, data, chains=2, ndraws=3000)
     # The plain limit: invert the rates, and weigh each pair by the prior of what it implies.
     rng = np.random.default_rng(0)
     se, sp = (prior.rvs((200_000, 1), rng) for prior in (bias.sensitivity, bias.specificity))
@@ -96,7 +97,7 @@ def test_a_million_people_give_the_limit_in_which_only_the_rates_are_unknown():
 
 def test_known_truth_with_a_misclassified_exposure_and_a_continuous_covariate():
     rng, n = np.random.default_rng(0), 2500
-    age = rng.normal(50, 10, n)
+    age = rng.normal(50, 10, n).round()
     exposed = rng.random(n) < expit(-4.5 + 0.08 * age)
     data = pd.DataFrame({"age": age, "Y": rng.random(n) < expit(-3.5 + 1.5 * exposed + 0.04 * age)})
     data["Xs"] = rng.random(n) < np.where(exposed, 0.75, 0.15)

@@ -102,6 +102,14 @@ def test_the_mirror_is_cut_off_as_by_rejection(sensitivity, specificity, names):
             assert weights @ values[name] ** power == pytest.approx(expected, abs=0.004)
 
 
+def test_the_mirror_is_ruled_out_even_far_from_the_priors():
+    prior = model_of([br.Misclassification("X", priors.beta(90, 10), 0.8)]).prior()[0]
+    for score in np.linspace(-25, 0, 26):
+        values, density = prior(np.array([0, 0, 0, 0, 0, score]), np)
+        assert np.isfinite(density) == (values[5] > 0.2)
+    assert prior(np.array([0, 0, 0, 0, 0, -25.0]), np)[1] == -np.inf
+
+
 def test_correlated_priors_reach_across_biases_and_coefficients():
     effect, coef = priors.correlated(priors.lognormal(0, 1), priors.normal(2, 3), rho=0.7)
     confounder = br.UnmeasuredConfounder({0: 0.2, 1: 0.4}, effect, by="X")
