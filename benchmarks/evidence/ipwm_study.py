@@ -26,7 +26,7 @@ def _fit(scenario: str, rng: np.random.Generator, **options: Any) -> br.IPWMResu
     formulas = [f"Y ~ Z + B + {_L}", f"B ~ Z + {_L}", f"Z ~ {_L}"]
     if exposure_misclassified(scenario):
         formulas = [f"Y ~ A + Z + B + {_L}", f"A ~ Z + B + {_L}", f"Z ~ B + {_L}", f"B ~ {_L}"]
-    data = br.datasets.simulate_ipwm(scenario, random_state=rng)
+    data = br.datasets.simulate_ipwm(scenario, random_state=rng, as_tabulated=True)
     return br.ipwm(formulas, data, sp=1e6, random_state=rng, n_jobs=1, progress=False, **options)
 
 

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from biasreg.arrays import Array
 from biasreg.errors import SpecificationError
-from biasreg.uncertainty.options import entropy, whole_number
+from biasreg.uncertainty.options import entropy, flag, whole_number
 
 _SIZES = {"a": 10_000, "b": 5_000, "c": 1_000}
 # Table 8.4 of the IPWM paper, for scenarios 1 to 9: mu_0, alpha_11, beta_11, xi_0.
@@ -46,7 +46,9 @@ def _bernoulli(rng: np.random.Generator, probability: Any, n: int) -> Array:
     return (rng.random(n) < probability).astype(int)
 
 
-def simulate_ipwm(scenario: str, n: int | None = None, random_state: Any = None) -> pd.DataFrame:
+def simulate_ipwm(
+    scenario: str, n: int | None = None, random_state: Any = None, *, as_tabulated: bool = False
+) -> pd.DataFrame:
     """A simulated sample from one of the IPWM paper's 54 scenarios.
 
     The marginal log odds ratio is -0.4 in all of them. In scenarios 1 to 4 and 10 to 13 the
@@ -60,6 +62,10 @@ def simulate_ipwm(scenario: str, n: int | None = None, random_state: Any = None)
         Another size.
     random_state : int or Generator, optional
         Seed.
+    as_tabulated : bool, default False
+        The design that reproduces the paper's tables of results, not the one that its text states.
+        The exposure model's intercept is then -2, not 0, and where the exposure is not
+        misclassified, validation depends on the paper's unrelated variable U1, not on `B`.
 
     Returns
     -------
@@ -90,11 +96,13 @@ def simulate_ipwm(scenario: str, n: int | None = None, random_state: Any = None)
     }
     covariates = np.column_stack(list(columns.values()))
     u_1, z = _bernoulli(rng, 0.5, n), _bernoulli(rng, expit(mu_0), n)
-    a = _bernoulli(rng, expit(covariates @ _ALPHA + alpha_11 * u_1), n)
+    alpha_0 = -2 if flag(as_tabulated, "as_tabulated") else 0
+    a = _bernoulli(rng, expit(alpha_0 + covariates @ _ALPHA + alpha_11 * u_1), n)
     gamma = _GAMMA[beta_0, mu_0, beta_11]
     y = _bernoulli(rng, expit(beta_0 + gamma * a + covariates @ _BETA + beta_11 * z), n)
     b = u_1 if alpha_11 else a
-    validated = _bernoulli(rng, expit(xi_0 + 2 * z + b - z * b), n) == 1
+    seen = u_1 if as_tabulated else b
+    validated = _bernoulli(rng, expit(xi_0 + 2 * z + seen - z * seen), n) == 1
     known = {"Y": np.where(validated, y, np.nan), "A": np.where(validated, a, np.nan)}
     return pd.DataFrame({**known, "Z": z, "B": b, **columns})
 
