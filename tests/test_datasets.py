@@ -111,6 +111,21 @@ def test_ipwm_scenarios_follow_table_8_4(scenario, mu_0, alpha_11, beta_0, beta_
     assert_recovers(logistic("Z ~ 1", cells, cells.n), [mu_0])
 
 
+def test_the_tabulated_design_has_the_rates_that_the_paper_reports():
+    """Its section 8.4.2: 17% to 51% exposed, 16% to 33% misclassified, 16% to 32% validated."""
+    rates = {"exposed": [], "misclassified": [], "validated": []}
+    for number in range(1, 10):
+        data = br.datasets.simulate_ipwm(f"{number}a", 100_000, random_state=0, as_tabulated=True)
+        strata, known = [data.Z, data.B], data.A.notna()
+        rates["validated"].append(known.mean())
+        rates["exposed"].append(data.A.groupby(strata).transform("mean").mean())
+        if number > 4:
+            wrong = (data.A - data.B).abs()
+            rates["misclassified"].append(wrong.groupby(strata).transform("mean").mean())
+    ranges = [limit(values) for values in rates.values() for limit in (min, max)]
+    assert ranges == pytest.approx([0.17, 0.51, 0.16, 0.33, 0.16, 0.32], abs=0.015)
+
+
 def test_every_ipwm_scenario_has_a_marginal_log_odds_ratio_near_the_papers():
     covariates = br.datasets.simulate_ipwm("1a", 200_000, random_state=0)[COVARIATES]
     assert covariates.L2.corr(covariates.L6) == pytest.approx(0.9 * np.sqrt(2 / np.pi), abs=0.01)

@@ -91,7 +91,7 @@ class SelectionModel(Bias):
     def _bind(self, name: str, study: Study) -> Step:
         formula, label = bias_formula(self.formula, study.names), f"the model of {name}"
         response = formula.columns[0]
-        _refuse_unselected(study, response)
+        refuse_unselected(study, response)
         source = "given coefficients" if self.validation is None else "coefficients from its frame"
         study.notes.assumptions.append(
             f"{name}: being selected follows {self.formula}, with {source}."
@@ -127,7 +127,7 @@ class SelectionModel(Bias):
         return _Fitted(matrix, model, frame)
 
 
-def _refuse_unselected(study: Study, response: str) -> None:
+def refuse_unselected(study: Study, response: str) -> None:
     if response in study.frame:
         column = read_column(study.frame.column(response), response)
         if is_binary(column) and (np.asarray(column)[study.sample.row_position] == 0).any():

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from biasreg.arrays import Array
 from biasreg.distributions.prior import Copula, Dirichlet, Prior, as_prior
@@ -102,6 +103,15 @@ class Parameters:
     @property
     def uncertain(self) -> list[str]:
         return [name for name, value in self.given.items() if not isinstance(value, float)]
+
+    def marginal(self, name: str) -> Prior:
+        """An uncertain parameter's prior alone, which for a share of a Dirichlet row is a beta."""
+        given = self.given[name]
+        if isinstance(given, Prior):
+            return given
+        names, row = next(entry for entry in self.rows if name in entry[0])
+        own = row.alpha[names.index(name)]
+        return Prior(name, stats.beta(own, sum(row.alpha) - own))
 
     def fixing(self, values: dict[str, float]) -> Parameters:
         replaced = {**{name: self.given[name] for name in values}, **self.replaced}

@@ -9,18 +9,31 @@ import numpy as np
 from biasreg.arrays import Array
 from biasreg.errors import warn
 from biasreg.solver.batch import Batch
+from biasreg.solver.firth import Firth
 from biasreg.solver.glm import Logistic
 
 _FEW_EVENTS = 5  # per parameter
 
 
-def warn_if_sparse(point: Batch, people: Array, unpenalisable: Collection[str] = ()) -> None:
+def warn_if_sparse(
+    point: Batch, people: Array, interval: str | None, unpenalisable: Collection[str] = ()
+) -> None:
     """Suggest Firth's penalty where it could help. `people` counts each pattern."""
     assert point.calls is not None
     for label, (stage, (weights, *_)) in point.calls.items():
         model = stage.model
-        if type(model) is not Logistic or label in unpenalisable or not weights.any():
+        if not isinstance(model, Logistic) or not weights.any():
             continue
+        if isinstance(model, Firth):
+            if interval != "sandwich":
+                continue
+            advice = 'The sandwich interval is then too narrow. Use interval="bootstrap".'
+        elif label in unpenalisable:
+            continue
+        else:
+            advice = (
+                'The estimate may be biased and unstable. Consider penalty="firth", or fewer terms.'
+            )
         # In people, not weights: weighting controls up takes no case away.
         total = np.bincount(stage.pattern, weights[0])[stage.pattern]
         copies = people[stage.pattern] * weights[0] / np.maximum(total, 1e-300)
@@ -28,6 +41,5 @@ def warn_if_sparse(point: Batch, people: Array, unpenalisable: Collection[str] =
         if events < _FEW_EVENTS * model.basis.rank:
             warn(
                 f"There are few events for {label}: {events:.0f} for {model.basis.rank} "
-                'parameters. The estimate may be biased and unstable. Consider penalty="firth", or '
-                "fewer terms."
+                f"parameters. {advice}"
             )

@@ -12,9 +12,7 @@ import pandas as pd
 from sklearn.utils import Bunch
 
 from biasreg.arrays import Array
-from biasreg.distributions.families import beta
-from biasreg.distributions.parameters import Parameters, Values
-from biasreg.distributions.prior import Prior
+from biasreg.distributions.parameters import Values
 from biasreg.errors import SpecificationError
 from biasreg.results import wording
 from biasreg.results.base import Report, Result
@@ -65,16 +63,6 @@ def posterior_inference(
         kept=np.ones(len(draws), bool),
         effective_size=convergence.loc[names, ["ess", "ess_tail"]].min(axis=1).to_numpy(),
     )
-
-
-def own_prior(parameters: Parameters, name: str) -> Prior:
-    """A parameter's prior alone, which for one share of a Dirichlet row is a beta."""
-    given = parameters.given[name]
-    if isinstance(given, Prior):
-        return given
-    names, row = next(entry for entry in parameters.rows if name in entry[0])
-    own = row.alpha[names.index(name)]
-    return beta(own, sum(row.alpha) - own)
 
 
 class _PosteriorResult(Result):
@@ -173,7 +161,7 @@ class _PosteriorResult(Result):
         levels, rows = [0.5, *tails], {}
         for name in parameters.uncertain:
             draws = self._inference.draws[name]
-            found = [own_prior(parameters, name).ppf(levels), np.quantile(draws, levels)]
+            found = [parameters.marginal(name).ppf(levels), np.quantile(draws, levels)]
             scale = float(draws.std())
             rows[name] = [
                 text

@@ -105,7 +105,8 @@ class RegressionResult(Result):
     def predict(self, new: Any, offset: Any = None) -> pd.Series:
         """The mean outcome at true values of the variables.
 
-        An `UnmeasuredConfounder` is averaged over, given each row's own `by` values.
+        An `UnmeasuredConfounder` is averaged over, given each row's own `by` values. With priors
+        it uses `params`, which are each coefficient's own median.
 
         Parameters
         ----------

@@ -55,7 +55,7 @@ def map_blocks(
     np.empty(_LARGE_ARRAY, np.uint8)
     with (
         one_blas_thread(),
-        _progress(job.options.progress, total, label) as advance,
+        progress_bar(job.options.progress, total, label) as advance,
         _dispatch(task, job, blocks) as finished,
     ):
         for block, outcome in zip(blocks, finished, strict=True):
@@ -110,7 +110,7 @@ def _dispatch(
                 outcomes.throw(_Stopped())
 
 
-def _progress(wanted: bool | str, total: int, label: str) -> AbstractContextManager[Any]:
+def progress_bar(wanted: bool | str, total: int, label: str) -> AbstractContextManager[Any]:
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
     @contextmanager

@@ -113,6 +113,6 @@ def adjust(
         study, offsets = read_study(formula, data, named, family, layout, offset, penalty, impute)
         analysis = RegressionAnalysis(study, named, impute, impossible)
         inference, point = infer(analysis, options)
-        report = review(analysis, study, point, warnings)
+        report = review(analysis, study, point, options.interval, warnings)
     fitted = FittedRegression(analysis, offsets, point.fits)
     return RegressionResult(inference, report, Rerun(analysis, options), fitted)

@@ -21,7 +21,13 @@ from biasreg.solver.glm import GLM
 _TIMES_MEAN, _TIMES_SMALLEST = 20, 100
 
 
-def review(analysis: RegressionAnalysis, study: Study, point: Batch, warnings: list[str]) -> Report:
+def review(
+    analysis: RegressionAnalysis,
+    study: Study,
+    point: Batch,
+    interval: str | None,
+    warnings: list[str],
+) -> Report:
     assert point.calls is not None
     sample, notes = analysis.sample, study.notes
     weights, *inputs = point.calls[ANALYSIS][1]
@@ -32,11 +38,10 @@ def review(analysis: RegressionAnalysis, study: Study, point: Batch, warnings: l
     _warn_of_extreme_weights(factor[sample.totals > 0], sample.totals[sample.totals > 0])
     _warn_of_boundary(analysis, point, inputs)
     warn_of_misfit(analysis, point)
-    if study.penalty is None:
-        rates = [label for label in point.calls if label.startswith("the error rates")]
-        warn_if_sparse(
-            point, analysis.people, rates if analysis.penalisable else [ANALYSIS, *rates]
-        )
+    rates = [label for label in point.calls if label.startswith("the error rates")]
+    warn_if_sparse(
+        point, analysis.people, interval, rates if analysis.penalisable else [ANALYSIS, *rates]
+    )
     facts = [("Model", study.formula.text), ("Family", family_name(analysis.family))]
     facts.append(("Biases", ", then ".join(analysis.steps) or "none"))
     if study.penalty:

@@ -17,7 +17,7 @@ from biasreg.biases.confounder import ConfounderStep
 from biasreg.biases.misclassification.bias import Misclassification
 from biasreg.biases.misclassification.rates import GivenMatrices, GivenRates
 from biasreg.biases.selection import Selection
-from biasreg.biases.selection_model import SelectionModel, _refuse_unselected
+from biasreg.biases.selection_model import SelectionModel, refuse_unselected
 from biasreg.biases.strata import Strata, by_columns
 from biasreg.biases.study import OFFSET, Study, known_column
 from biasreg.data.design import Design
@@ -201,7 +201,7 @@ class SelectionByModel:
     @classmethod
     def bind(cls, name: str, bias: SelectionModel, rows: Rows, study: Study) -> SelectionByModel:
         formula = bias_formula(bias.formula, study.names)
-        _refuse_unselected(study, formula.columns[0])
+        refuse_unselected(study, formula.columns[0])
         study.notes.assumptions.append(
             f"{name}: being selected follows {bias.formula}, with given coefficients."
         )

@@ -16,7 +16,6 @@ from biasreg.methods.bayes.fitted import FittedPosterior
 from biasreg.methods.bayes.joint_prior import Scores, truncated_pairs
 from biasreg.methods.bayes.model import Model
 from biasreg.results.base import Report
-from biasreg.results.bayes import own_prior
 
 # A default prior is no longer weak if the posterior is this wide beside it, or is pulled this many
 # of its own standard deviations.
@@ -82,7 +81,7 @@ def conflicts(fitted: FittedPosterior) -> list[str]:
     defaults = {n for b in model.coefficients for n, d in zip(b.names, b.default, strict=True) if d}
     tails = {}
     for name in model.parameters.uncertain:
-        prior, median = own_prior(model.parameters, name), np.median(values[name])
+        prior, median = model.parameters.marginal(name), np.median(values[name])
         # The ends of a flat prior are as likely as its middle.
         if name not in defaults and prior.pdf(median) < prior.pdf(prior.median()) / 2:
             tails[name] = min(prior.cdf(median), 1 - prior.cdf(median))

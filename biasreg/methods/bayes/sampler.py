@@ -24,7 +24,7 @@ from biasreg.methods.bayes.joint_prior import JointPrior
 from biasreg.methods.bayes.likelihood import Likelihood
 from biasreg.methods.bayes.options import Settings
 from biasreg.methods.bayes.starts import find_starts
-from biasreg.uncertainty.workers import _progress
+from biasreg.uncertainty.workers import progress_bar
 
 _CHUNK = 25  # iterations between looks at the progress bar and at an interrupt
 
@@ -118,7 +118,7 @@ def sample(posterior: Posterior, n_coefficients: int, settings: Settings) -> dic
 
     # Threads, whatever joblib's back end: compiled code releases the GIL, but cannot be shipped.
     workers = min(joblib.effective_n_jobs(settings.n_jobs), settings.chains)
-    bar = _progress(settings.progress, length * settings.chains, "sampling")
+    bar = progress_bar(settings.progress, length * settings.chains, "sampling")
     with bar as advanced, ThreadPoolExecutor(workers) as pool:
         try:
             chains = list(pool.map(partial(chain, advanced=advanced), states))

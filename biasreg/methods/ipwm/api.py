@@ -181,7 +181,7 @@ def ipwm(
         inference, point = infer(analysis, options)
         analysis.warn_if_clipped(point)
         if not analysis.fitter.together:
-            warn_if_sparse(point, analysis.sample.people)
+            warn_if_sparse(point, analysis.sample.people, options.interval)
         models = analysis.models(point)
         coefs = {name: fit.coef for name, fit in models.items()}
         pattern_weights = analysis.weights(coefs)

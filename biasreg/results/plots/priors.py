@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import stats
 
 from biasreg.arrays import Array
 from biasreg.distributions.parameters import RATIO, Parameters
@@ -31,7 +30,7 @@ def plot_priors(fit: Result, parameter: str | Sequence[str] | None, ax: Axes | N
     label = "Posterior" if draws.is_posterior(fit) else "Retained draws"
     for name, panel in zip(names, panels, strict=True):
         scale = Scale(name, parameters.ranges.get(name) == RATIO)
-        _draw(panel, scale, _marginal(parameters, name), kept[name].to_numpy(), label)
+        _draw(panel, scale, parameters.marginal(name), kept[name].to_numpy(), label)
         if panel is ax:
             ax.set_ylabel("Density")
         else:
@@ -83,15 +82,6 @@ def _panels(ax: Axes, size: int) -> list[Axes]:
     ax.spines[:].set_visible(False)
     bounds = [(0, (size - k - 0.68) / size, 1, 0.66 / size) for k in range(size)]
     return [canvas.axes(ax.inset_axes(each)) for each in bounds]
-
-
-def _marginal(parameters: Parameters, name: str) -> Prior:
-    given = parameters.given[name]
-    if isinstance(given, Prior):
-        return given
-    names, row = next(pair for pair in parameters.rows if name in pair[0])
-    alpha = row.alpha[names.index(name)]
-    return Prior(name, stats.beta(alpha, sum(row.alpha) - alpha))
 
 
 def _draw(ax: Axes, scale: Scale, prior: Prior, values: Array, label: str) -> None:
