@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.evidence.ipwm_study import BOOTSTRAPPED, SCENARIOS, TRUTH
+from benchmarks.evidence.ipwm_study import BOOTSTRAPPED, SCENARIOS, TRUTH, exposure_misclassified
 from benchmarks.evidence.performance import Performance, cell, markdown, performance
 from benchmarks.evidence.runner import Record
 
@@ -18,6 +18,7 @@ PUBLISHED = pd.read_csv(
 PUBLISHED_SAMPLES = 1000
 ESTIMATORS = ["crude", "propensity_score", "complete_case", "gravel_platt", "ipwm"]
 MEASURES = {"bias": "bias", "se": "SE", "mse": "MSE"}
+SPARSE = ["1c", "2c", "4c", "6c", "9c"]
 FAR = 3  # standard errors of a difference
 
 Found = dict[tuple[str, str], Performance]
@@ -48,12 +49,33 @@ def _agreement(found: Found) -> str:
 
 def _differences(found: Found) -> str:
     rows = []
-    for key in found:
-        for measure, label in MEASURES.items():
-            if key[1] in ESTIMATORS and abs(distance := _distance(found, key, measure)) > FAR:
-                values = cell(getattr(found[key], measure)), f"{PUBLISHED.loc[key][measure]:.3f}"
-                rows.append([key[0], f"`{key[1]}`", label, *values, f"{distance:.1f}"])
-    return markdown(["scenario", "estimator", "measure", "biasreg", "paper", "distance"], rows)
+    for key, ours in found.items():
+        scenario, estimator = key
+        repeated = estimator == "gravel_platt" and not exposure_misclassified(scenario)
+        if estimator == "firth" or repeated:
+            continue
+        far = [
+            f"{label} {cell(getattr(ours, measure))} against {PUBLISHED.loc[key][measure]:.3f}"
+            for measure, label in MEASURES.items()
+            if abs(_distance(found, key, measure)) > FAR
+        ]
+        if far:
+            extreme = f"{ours.extreme} of {ours.samples:,}"
+            rows.append([scenario, f"`{estimator}`", "; ".join(far), extreme])
+    return markdown(["scenario", "estimator", "biasreg against the paper", "extreme"], rows)
+
+
+def _sparse(found: Found) -> str:
+    rows = []
+    for scenario in SPARSE:
+        pair = [found.get((scenario, estimator)) for estimator in ("ipwm", "firth")]
+        if all(pair):
+            measures = [cell(ours.mse, 2) for ours in pair]
+            measures += [cell(ours.coverage, 1) for ours in pair]
+            extreme = [f"{ours.extreme} of {ours.samples:,}" for ours in pair]
+            rows.append([scenario, *measures, *extreme])
+    head = ["MSE", "with Firth", "sandwich %", "with Firth", "extreme", "with Firth"]
+    return markdown(["scenario", *head], rows)
 
 
 def _estimator(found: Found, estimator: str) -> str:
@@ -90,6 +112,7 @@ def tables(results: Mapping[str, list[Record]]) -> dict[str, str]:
     return {
         "agreement": _agreement(found),
         "differences": _differences(found),
+        "sparse": _sparse(found),
         "bootstrap": _bootstrap(results),
         **{name: _estimator(found, name) for name in ["ipwm", "firth", *ESTIMATORS[:-1]]},
     }

@@ -9,6 +9,8 @@ import numpy as np
 
 from benchmarks.evidence.runner import Record
 
+EXTREME = 5  # an error this large on the log scale comes from a risk estimated at about 0
+
 
 @dataclass(frozen=True)
 class Performance:
@@ -22,6 +24,7 @@ class Performance:
     failed: int
     no_interval: int
     unbounded: int
+    extreme: int
     bias: tuple[float, float]
     se: tuple[float, float]
     mse: tuple[float, float]
@@ -46,6 +49,7 @@ def performance(records: Iterable[Record], key: str, truth: float = 0.0) -> Perf
         failed=len(rows) - len(error),
         no_interval=int((np.isnan(low) | np.isnan(high)).sum()),
         unbounded=int((np.isinf(low) | np.isinf(high)).sum()),
+        extreme=int((np.abs(error) > EXTREME).sum()),
         bias=bias,
         # The delta method, since the usual formula assumes normal tails and some here are heavy.
         se=(np.sqrt(variance), variance_error / (2 * np.sqrt(variance))),
