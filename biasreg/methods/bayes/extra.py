@@ -13,6 +13,8 @@ def load(module: str) -> ModuleType:
             warnings.simplefilter("ignore")  # ArviZ announces its next version on import
             return importlib.import_module(module)
     except ImportError as error:
+        if (error.name or "").startswith("biasreg"):
+            raise
         raise ImportError(
             f'br.bayes needs NumPyro and ArviZ ({error}). Install them with: pip install "biasreg'
             '[bayes]", or from a checkout: pip install ".[bayes]"'

@@ -57,6 +57,16 @@ def assert_percentiles(fit, expected, rounding=0.0):
         assert (high + rounding > percentiles).all(), name
 
 
+@pytest.fixture(scope="module", autouse=True)
+def quick_compilation():
+    """These runs are short, so optimising them would take longer than it saves."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture(scope="module")
 def fit():
     return smoking()
