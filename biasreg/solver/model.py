@@ -80,5 +80,5 @@ def subset(data: Data, chosen: Array) -> Data:
 
 
 def spread(array: Array, length: int) -> Array:
-    """A batch array with one entry per replicate, as a read-only view."""
-    return np.broadcast_to(array, (length, *array.shape[1:]))
+    """A batch array with one entry per replicate. It is no copy, and not to be written to."""
+    return array if len(array) == length else np.broadcast_to(array, (length, *array.shape[1:]))

@@ -123,6 +123,11 @@ class Likelihood(Model):
             # No step helps: that is the maximum if the gain was lost in rounding.
             converged[active[waiting]] = gain[waiting] < 1e4 * self.tolerance
             active = np.delete(active, waiting)
+        # Separation by a hair leaves a direction flat to rounding, along which the steps crawl.
+        crawling = active[previous[active] < 1e4 * self.tolerance]
+        if len(crawling):
+            margin = linalg.NOISE * scale[crawling]
+            converged[crawling] = ~linalg.positive_definite(information[crawling], margin)
         return theta, information, converged
 
     def _moved_by(self, directions: Array) -> Array:

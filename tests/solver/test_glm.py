@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 from scipy.special import expit
 
+import biasreg as br
 from biasreg.solver.firth import Firth
 from biasreg.solver.glm import GLM, Logistic
 from tests.methods.ipwm.plain import firth, logistic
@@ -163,6 +164,17 @@ def test_complete_separation_gives_infinite_slopes():
     fit = Logistic(design, response, np.ones(40)).fit(np.ones((1, 40)))
     assert_array_equal(fit.limit[0], [-np.inf, np.inf])
     assert_allclose(expit(design @ fit.coef[0]), response, atol=1e-8)
+
+
+def test_separation_by_a_hair_is_no_failure():
+    """In this sample a dozen coefficients separate a handful of events by almost nothing."""
+    rng = np.random.default_rng([2_615_586_727, 76])
+    data = br.datasets.simulate_ipwm("9c", random_state=rng, as_tabulated=True).dropna()
+    design = np.column_stack([np.ones(len(data)), data.drop(columns="Y")])
+    weights = np.ones(len(data))
+    fit = Logistic(design, data.Y.to_numpy(), weights).fit(weights[None])
+    assert fit.converged.all() and fit.diverged.all()
+    assert expit(design @ fit.coef[0]) == pytest.approx(data.Y, abs=1e-6)
 
 
 def test_a_saturated_model_gives_the_tables_log_odds():
