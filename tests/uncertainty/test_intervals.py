@@ -1,5 +1,7 @@
 """Each kind of interval against its definition, with IPWM as the estimator."""
 
+from multiprocessing import get_context
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -227,12 +229,13 @@ def test_semiparametric_matches_a_plain_simulation(formulas):
     assert pytest.approx(np.std(expected), rel=4 / np.sqrt(2 * size)) == fit.SE
 
 
-@pytest.mark.parametrize("backend", ["threading", "loky", "multiprocessing", "sequential"])
+# Spawned, because forking can hang once another test has started JAX's threads.
+@pytest.mark.parametrize("backend", ["threading", "loky", "spawn", "sequential"])
 def test_workers_and_back_ends_give_identical_numbers(backend):
     def run(n_jobs):
         return br.ipwm(predictive(), study(), nboot=250, random_state=5, n_jobs=n_jobs).replicates
 
-    with joblib.parallel_config(backend=backend):
+    with joblib.parallel_config(backend=get_context(backend) if backend == "spawn" else backend):
         parallel = run(2)
     assert_array_equal(parallel, run(1))
     assert not parallel.duplicated().any()

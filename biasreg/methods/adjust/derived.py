@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any
 
@@ -16,7 +16,7 @@ from biasreg.data.design import Design
 from biasreg.data.expansion import level_column
 from biasreg.data.expression import Expression
 from biasreg.data.rows import Rows
-from biasreg.distributions.parameters import Values, gather
+from biasreg.distributions.parameters import gather
 from biasreg.errors import SpecificationError, listing, suggestion
 from biasreg.methods.adjust.analysis import RegressionAnalysis
 from biasreg.methods.adjust.family import is_risk_model, response_values
@@ -110,7 +110,7 @@ class Counterfactuals:
         self.design = np.vstack([design.matrix(rows.assign({variable: s})) for s in settings])
         self.offset = rows.get(OFFSET, 0.0)
 
-    def __call__(self, coef: Array, values: Values, offset: Array | None) -> Array:
+    def __call__(self, coef: Array, values: Mapping[str, Array], offset: Array | None) -> Array:
         """(R, 2, rows). `offset` is each row's own, with that of any confounder in it."""
         eta = (coef @ self.design.T).reshape(len(coef), 2, -1)
         if self.confounders and self.confounders[0][0].link == "logit":
@@ -118,7 +118,7 @@ class Counterfactuals:
         # With these links a person's own offset is already the average over the confounder.
         return self.family.link.inverse(eta if offset is None else eta + offset[:, None])
 
-    def _over_confounders(self, eta: Array, values: Values) -> Array:
+    def _over_confounders(self, eta: Array, values: Mapping[str, Array]) -> Array:
         """Average over each confounder, given a person's own exposure and outcome.
 
         The prevalence is that among non-cases; among cases its odds are `effect` times as high.
