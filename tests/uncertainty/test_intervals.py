@@ -229,13 +229,15 @@ def test_semiparametric_matches_a_plain_simulation(formulas):
     assert pytest.approx(np.std(expected), rel=4 / np.sqrt(2 * size)) == fit.SE
 
 
-# Spawned, because forking can hang once another test has started JAX's threads.
-@pytest.mark.parametrize("backend", ["threading", "loky", "spawn", "sequential"])
-def test_workers_and_back_ends_give_identical_numbers(backend):
+@pytest.mark.parametrize("backend", ["threading", "loky", "multiprocessing", "sequential"])
+def test_workers_and_back_ends_give_identical_numbers(backend, monkeypatch):
+    # Forking can hang once another test has started JAX's threads.
+    monkeypatch.setattr(joblib.parallel, "DEFAULT_MP_CONTEXT", get_context("spawn"))
+
     def run(n_jobs):
         return br.ipwm(predictive(), study(), nboot=250, random_state=5, n_jobs=n_jobs).replicates
 
-    with joblib.parallel_config(backend=get_context(backend) if backend == "spawn" else backend):
+    with joblib.parallel_config(backend=backend):
         parallel = run(2)
     assert_array_equal(parallel, run(1))
     assert not parallel.duplicated().any()
