@@ -12,6 +12,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 from scipy import stats
+from scipy.sparse import issparse
 from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
 from sklearn.exceptions import NotFittedError
@@ -280,7 +281,7 @@ class OnArrays:
 
     @staticmethod
     def framed(X):
-        if np.asarray(X).ndim != 2:
+        if issparse(X) or np.asarray(X).ndim != 2:
             raise ValueError("Reshape your data; sparse input is not supported.")
         return pd.DataFrame(np.asarray(X)).add_prefix("x")
 
