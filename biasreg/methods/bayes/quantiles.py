@@ -119,7 +119,8 @@ def _usable(base: Any, knots: Array) -> tuple[int, int]:
     good = np.abs(special.ndtri(tail) + np.abs(_GRID)) < 1e-4
     good &= (knots > low) & (knots < high) & (np.abs(knots) < 1e100)
     bad, middle = np.flatnonzero(~good), _PIECES // 2
-    return bad[bad <= middle].max(initial=-1) + 1, bad[bad >= middle].min(initial=_PIECES + 1) - 1
+    below, above = bad[bad <= middle].max(initial=-1), bad[bad >= middle].min(initial=_PIECES + 1)
+    return int(below) + 1, int(above) - 1
 
 
 def _without_limits(x: Array, low: float, high: float) -> Array:
