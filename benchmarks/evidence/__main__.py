@@ -37,11 +37,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("only", nargs="*", help="patterns of tasks, such as '5b.*' or '*.firth'")
     parser.add_argument("--samples", type=int, default=1000, help="0 only prints what is finished")
     parser.add_argument("--progress", type=Path, default=ROOT / "benchmarks/progress/evidence")
-    parser.add_argument("--write", action="store_true", help="put the tables in docs/evidence.md")
+    parser.add_argument(
+        "--write", nargs="*", metavar="TABLE", help="put these tables, or all, in docs/evidence.md"
+    )
     options = parser.parse_args(arguments)
     (tasks, tabulate), folder = STUDIES[options.study], options.progress / options.study
-    if options.write and options.only:
-        parser.error("--write needs every task, so it takes no patterns")
+    if options.write == [] and options.only:
+        parser.error("with patterns, name the tables that they fill, as in --write firth")
     for pattern in options.only:
         if not any(fnmatch(task.name, pattern) for task in tasks):
             parser.error(f"no task matches {pattern!r}: {', '.join(task.name for task in tasks)}")
@@ -50,8 +52,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     tables = tabulate({t.name: list(runner.load(folder, t.name).values()) for t in chosen})
     for name, table in tables.items():
         print(f"<!-- {name} -->\n\n{table}\n")
-    if options.write:
-        _write(ROOT / "docs" / "evidence.md", tables)
+    if options.write is not None:
+        _write(ROOT / "docs" / "evidence.md", {n: tables[n] for n in options.write or tables})
 
 
 if __name__ == "__main__":
