@@ -2,12 +2,25 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from biasreg.arrays import Array
 from biasreg.solver import linalg
 from biasreg.solver.glm import Logistic, expit
 from biasreg.solver.model import Data, Fit, Model, spread
+
+
+class _Point(NamedTuple):
+    """The fit at some coefficients. All but the first and last are (R, n)."""
+
+    value: Array  # the penalised log-likelihood
+    slope: Array
+    curvature: Array
+    risk: Array
+    leverage: Array
+    inverse: Array  # of the unpenalised information, I
 
 
 class Firth(Logistic):
@@ -18,14 +31,13 @@ class Firth(Logistic):
     """
 
     quick = False
-    tolerance = 1e-18  # the information leaves out a small term, so convergence is linear
+    tolerance = 1e-18  # the steps use only part of the penalty's curvature, so they are linear
     max_iterations = 500
 
     def prepare(self, weights: Array, *inputs: Array) -> Data:
         return super().prepare(weights / inputs[0], *inputs[1:])
 
-    def _penalised(self, theta: Array, data: Data) -> tuple[Array, Array, Array, Array]:
-        """Log-likelihood, and each row's slope, curvature and share of the penalty's slope."""
+    def _at(self, theta: Array, data: Data) -> _Point:
         eta = theta @ self.basis.rows.T
         term, slope, curvature = self.terms(eta, *data)
         information = self.basis.gram(curvature)
@@ -35,14 +47,18 @@ class Firth(Logistic):
             present = spread(data[0], len(information))[singular]
             empty = linalg.null_projector(self.basis.gram(present), linalg.NOISE * scale[singular])
             information[singular] += empty + linalg.NOISE * np.eye(self.basis.rank)
-        leverage = curvature * self.basis.quadratic(np.linalg.inv(information))
-        risk = expit(eta + data[2] if len(data) > 2 else eta)
         value = term.sum(axis=1) + np.linalg.slogdet(information)[1] / 2
-        return value, slope, curvature + leverage * risk * (1 - risk), leverage * (0.5 - risk)
+        inverse, risk = np.linalg.inv(information), expit(eta + data[2] if len(data) > 2 else eta)
+        leverage = curvature * self.basis.quadratic(inverse)
+        return _Point(value, slope, curvature, risk, leverage, inverse)
 
     def derivatives(self, theta: Array, data: Data) -> tuple[Array, Array, Array]:
-        value, slope, curvature, pull = self._penalised(theta, data)
-        return value, (slope + pull) @ self.basis.rows, self.basis.gram(curvature)
+        at = self._at(theta, data)
+        return (
+            at.value,
+            (at.slope + at.leverage * (0.5 - at.risk)) @ self.basis.rows,
+            self.basis.gram(at.curvature + at.leverage * at.risk * (1 - at.risk)),
+        )
 
     def fit(self, weights: Array, *inputs: Array, start: Fit | None = None) -> Fit:
         if not self.saturated:
@@ -55,11 +71,31 @@ class Firth(Logistic):
     def score(self, coef: Array, weights: Array, *inputs: Array) -> Array:
         return self.derivatives(coef @ self.inverse.T, self.prepare(weights, *inputs))[1]
 
+    def _shrinkage(self, at: _Point) -> Array:
+        """How fast each row's x'I⁻¹x falls along each coordinate: (R, n, rank).
+
+        Every leverage depends on all the rows, through I. Holding I fixed would make a sandwich on
+        few events a quarter too narrow.
+        """
+        skew = at.curvature * (1 - 2 * at.risk)
+        falls = (at.inverse @ self.basis.gram(skew * x) @ at.inverse for x in self.basis.rows.T)
+        return np.stack([self.basis.quadratic(fall) for fall in falls], axis=2)
+
     def row_scores(self, coef: Array, weights: Array, *inputs: Array) -> Array:
+        """Each row's weight times the score's derivative in it, so the penalty's parts sum to 0."""
         data, people = self.prepare(weights, *inputs), weights / inputs[0]
-        pull = self._penalised(coef @ self.inverse.T, data)[3] / np.maximum(data[0], 1e-300)
-        penalty = (people * pull[:, self.group])[..., None] * self.basis.rows[self.group]
-        return super().row_scores(coef, people, *inputs[1:]) + penalty
+        at = self._at(coef @ self.inverse.T, data)
+        own = (at.leverage * (0.5 - at.risk))[..., None] * self.basis.rows
+        penalty = own - at.curvature[..., None] * self._shrinkage(at) / 2
+        share = people / np.maximum(data[0], 1e-300)[:, self.group]
+        plain = super().row_scores(coef, people, *inputs[1:])
+        return plain + share[..., None] * penalty[:, self.group]
+
+    def information(self, theta: Array, data: Data) -> Array:
+        at = self._at(theta, data)
+        direct = at.curvature - at.leverage * (0.5 - 3 * at.risk * (1 - at.risk))
+        through_others = (at.curvature * (0.5 - at.risk))[..., None] * self._shrinkage(at)
+        return self.basis.gram(direct) + self.basis.rows.T @ through_others
 
 
 def logistic_model(

@@ -148,9 +148,13 @@ class Likelihood(Model):
     def score(self, coef: Array, weights: Array, *inputs: Array) -> Array:
         return self.derivatives(coef @ self.inverse.T, self.prepare(weights, *inputs))[1]
 
+    def information(self, theta: Array, data: Data) -> Array:
+        """Minus the score's exact derivative, where `derivatives` gives only one to step with."""
+        return self.derivatives(theta, data)[2]
+
     def inverse_information(self, coef: Array, weights: Array, *inputs: Array) -> Array:
         data = self.prepare(weights, *inputs)
-        information = self.derivatives(coef @ self.inverse.T, data)[2]
+        information = self.information(coef @ self.inverse.T, data)
         margin = spread(linalg.SINGULAR * self.scale(data), len(information))
         return linalg.pseudo_inverse(information, margin)
 

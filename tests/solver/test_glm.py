@@ -223,6 +223,26 @@ def test_firth_matches_a_plain_fit(seed, separated, saturated, unit):
     assert_allclose(batch.limit, [firth(design, response, w) for w in weights], atol=1e-7)
 
 
+@seeded(max_examples=10)
+@given(seed=SEEDS, replicates=st.sampled_from([1, 3]), merged=st.booleans())
+def test_a_rows_influence_on_a_firth_fit_is_the_derivative_in_its_weight(seed, replicates, merged):
+    rng, design, response = binary_problem(seed, 30)
+    offset = rng.normal(size=(replicates, 30))
+    if merged:
+        design, offset = design[np.arange(30) % 10], offset[:, np.arange(30) % 10]
+    weights, person = rng.uniform(1, 4, (replicates, 30)), np.full((1, 1), 2.5)
+    model, given = Firth(design, response, weights[0]), (weights, person, offset)
+    coef = model.fit(*given).coef
+    inverse = model.inverse_information(coef, *given)
+    influence = model.row_scores(coef, *given) @ inverse @ model.transform.T
+    for k in range(replicates):
+        up, down = (
+            model.fit(weights[k] * (1 + step * np.eye(30)), person, offset[[k]]).coef
+            for step in (1e-2, -1e-2)
+        )
+        assert_allclose(influence[k], (up - down) / 2e-2, atol=1e-4 * np.abs(influence[k]).max())
+
+
 def test_firth_leaves_an_emptied_column_out():
     _, design, response = binary_problem(3, 80)
     design[:, 3] = rare = np.arange(80) < 4

@@ -88,6 +88,14 @@ def test_weighted_clusters_match_refitting(formulas, interval, strata):
     )
 
 
+def test_a_penalised_sandwich_on_few_events_matches_plain_refitting():
+    data = with_design(study().head(150))
+    fit = br.ipwm(predictive(), data, cluster="group", penalty="firth", interval="sandwich")
+    members = 1.0 * (data.group.to_numpy() == np.arange(12)[:, None])
+    values = slopes(PlainIPWM(predictive(), data, fitter=plain.firth).params, 1.0, members)
+    assert_allclose(fit.bse, np.sqrt(12 * values.var(axis=0, ddof=1)), rtol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("formulas", "options"),
     [

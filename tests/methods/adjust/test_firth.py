@@ -52,6 +52,20 @@ def test_every_kind_of_interval():
     assert errors["conventional"] < errors["sandwich"]
 
 
+def test_the_sandwich_on_few_events_matches_plain_refitting():
+    data, formula = sparse().assign(group=np.arange(200) % 10), "Y ~ X + W + age"
+    options = {"penalty": "firth", "interval": "sandwich", "cluster": "group"}
+    with pytest.warns(br.BiasregWarning, match="few events"):
+        fit = br.adjust(formula, data, [br.PredictiveModel(MODEL)], **options)
+
+    def estimate(group, step):
+        weighted = data.assign(w=1 + step * (data.group == group))
+        return plain.fitted(formula, plain.with_model(weighted, MODEL, None, firth), firth)[0]
+
+    slopes = np.array([estimate(k, 1e-3) - estimate(k, -1e-3) for k in range(10)]) / 2e-3
+    assert fit.bse.to_numpy() == pytest.approx(np.sqrt(10 * slopes.var(axis=0, ddof=1)), rel=1e-4)
+
+
 def test_few_events_suggest_the_penalty():
     with pytest.warns(br.BiasregWarning, match='few events for the model of X.*penalty="firth"'):
         br.adjust("Y ~ X + W + age", sparse(), [br.PredictiveModel(MODEL)], nboot=0)
