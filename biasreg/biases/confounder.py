@@ -7,7 +7,6 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
-from statsmodels.genmod.families import links
 
 from biasreg.arrays import Array
 from biasreg.biases.base import Bias, Needs
@@ -18,6 +17,7 @@ from biasreg.biases.study import Notes, Study
 from biasreg.distributions.parameters import PROBABILITY, RATIO, REAL, Parameters, gather
 from biasreg.errors import SpecificationError, in_words, warn
 from biasreg.solver.batch import Batch
+from biasreg.solver.glm import link_name
 
 _EFFECTS = {"logit": "an odds ratio", "log": "a ratio", "identity": "a difference"}
 
@@ -123,14 +123,6 @@ class UnmeasuredConfounder(Bias):
         return _OnCells(
             study.link, per_cell(strata, step.prevalence), per_cell(strata, step.effect)
         )
-
-
-def link_name(link: Any) -> str | None:
-    if type(link) is links.Logit:
-        return "logit"
-    if isinstance(link, links.Log):
-        return "log"
-    return "identity" if isinstance(link, links.Power) and link.power == 1 else None
 
 
 def confounder_offset(link: str, prevalence: Array, effect: Array) -> Array:

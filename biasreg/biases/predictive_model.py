@@ -14,13 +14,14 @@ from biasreg.biases.base import Bias, Needs, column_name, own_copy
 from biasreg.biases.categorical import LevelModel
 from biasreg.biases.coefficients import bias_formula, register_coefficients, stated_coefficients
 from biasreg.biases.flow import Flow, Step
-from biasreg.biases.predictive_values import borrowed, involves_outcome, note_fixed
+from biasreg.biases.predictive_notes import borrowed, involves_outcome, note_fixed
 from biasreg.biases.study import Study, level_codes
-from biasreg.data.columns import Column, as_binary, as_levels, find_level, is_binary, label
+from biasreg.data.columns import Column, as_binary, as_levels, is_binary
 from biasreg.data.design import Design
 from biasreg.data.expansion import BINARY, MOST_LEVELS, UNKNOWN, Expansion
 from biasreg.data.formula import Formula, response_name
 from biasreg.data.sample import Sample
+from biasreg.data.spelling import find_level, label
 from biasreg.distributions.parameters import gather
 from biasreg.errors import DataError, SpecificationError, listing, warn
 from biasreg.solver.batch import Batch

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from biasreg.arrays import Array
-from biasreg.biases.base import Bias, Needs, column_name
+from biasreg.biases.base import Bias, Needs
 from biasreg.biases.cells import VARIABLES, Cells, TableStep, TableStudy, cell_values, levels_first
 from biasreg.biases.flow import Flow, Step
-from biasreg.biases.strata import Strata, by_columns, frozen_by, stated
-from biasreg.biases.study import Notes, Study
+from biasreg.biases.predictive_notes import borrowed, involves_outcome, note_fixed
+from biasreg.biases.strata import Strata, by_columns, frozen_by, stated, stratifiers
+from biasreg.biases.study import Study
 from biasreg.data.columns import as_binary
 from biasreg.data.expansion import BINARY, Expansion
-from biasreg.distributions.parameters import PROBABILITY, Parameters, gather
+from biasreg.distributions.parameters import PROBABILITY, gather
 from biasreg.errors import SpecificationError, in_words, warn
 from biasreg.solver.batch import Batch
 
@@ -118,44 +119,6 @@ class PredictiveValues(Bias):
         study.notes.assumptions += [self._assumption(name), borrowed(name, False)]
         note_fixed(study.notes, study.parameters, name, [*ppv, *npv], "predictive values")
         return _OnCells(self.variable, ppv, npv)
-
-
-def stratifiers(variable: Any, measured: Any, by: Any) -> tuple[str, ...]:
-    """Check the columns that a bias on one variable names, and give those of `by`."""
-    column_name(variable, "variable")
-    column_name(measured, "measured", optional=True)
-    columns = by_columns(by)
-    if variable in columns or measured in columns:
-        raise SpecificationError(
-            f"by= of {variable!r} cannot hold that variable or its measured version: the "
-            "parameters already tell its levels apart."
-        )
-    return columns
-
-
-def borrowed(name: str, in_source_population: bool) -> str:
-    whose = "in the source population" if in_source_population else "among the selected people"
-    return (
-        f"{name}: the predictive values must be those {whose} of this study. Taken from another "
-        "study they carry its association along; Misclassification(validation=) borrows only "
-        "the error rates."
-    )
-
-
-def involves_outcome(study: Study, columns: Sequence[str]) -> bool:
-    outcome = set(study.outcome_columns)
-    versions = {need.measured for need in study.needs.values() if need.truth in outcome}
-    return not (outcome | versions).isdisjoint(columns)
-
-
-def note_fixed(
-    notes: Notes, parameters: Parameters, name: str, names: Sequence[str], what: str
-) -> None:
-    if set(names).isdisjoint(parameters.uncertain):
-        notes.caveats.append(
-            f"{name}: fixed {what} that involve the outcome nearly fix the answer, so a resampling "
-            "interval is far too narrow. Give them priors, or estimate them from validation data."
-        )
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from biasreg.arrays import Array
-from biasreg.biases.base import FrozenDict
-from biasreg.data.columns import as_levels, find_level, refuse_missing_codes
+from biasreg.biases.base import FrozenDict, column_name
+from biasreg.data.columns import as_levels, refuse_missing_codes
 from biasreg.data.rows import Rows, stratum_name
+from biasreg.data.spelling import find_level
 from biasreg.distributions.parameters import Parameters, Range, checked, gather
 from biasreg.errors import DataError, SpecificationError, listing
 
@@ -135,3 +136,16 @@ class Strata:
                 f"{user} has no value for the stratum {stratum_name(self.by, unknown)}."
             )
         return found
+
+
+def stratifiers(variable: Any, measured: Any, by: Any) -> tuple[str, ...]:
+    """Check the columns that a bias on one variable names, and give those of `by`."""
+    column_name(variable, "variable")
+    column_name(measured, "measured", optional=True)
+    columns = by_columns(by)
+    if variable in columns or measured in columns:
+        raise SpecificationError(
+            f"by= of {variable!r} cannot hold that variable or its measured version: the "
+            "parameters already tell its levels apart."
+        )
+    return columns

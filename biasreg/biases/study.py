@@ -10,7 +10,7 @@ import numpy as np
 
 from biasreg.arrays import Array
 from biasreg.biases.base import Needs
-from biasreg.data.columns import Column, as_levels, find_level, is_missing
+from biasreg.data.columns import Column, as_levels, is_missing
 from biasreg.data.design import Design
 from biasreg.data.expansion import UNKNOWN, Expansion, warn_of_known_truth
 from biasreg.data.expression import People
@@ -18,6 +18,7 @@ from biasreg.data.formula import Formula, Term, columns_of, unique
 from biasreg.data.frames import Frame
 from biasreg.data.rows import Rows
 from biasreg.data.sample import Layout, Sample, collapse, read_columns
+from biasreg.data.spelling import find_level
 from biasreg.distributions.parameters import Parameters
 from biasreg.errors import DataError, listing, warn
 

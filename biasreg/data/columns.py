@@ -16,13 +16,13 @@ from biasreg.data.spelling import (
     FEW_LEVELS,
     all_binary,
     binary_value,
+    find_level,
     folded,
     is_missing_code,
+    label,
     meant_as_numbers,
     plain_number,
 )
-from biasreg.data.spelling import find_level as find_level
-from biasreg.data.spelling import label as label
 from biasreg.errors import DataError, listing, warn
 
 # Floats with NaN for missing, or levels.

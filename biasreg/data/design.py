@@ -16,11 +16,11 @@ import patsy
 
 from biasreg.arrays import Array
 from biasreg.data import limits
-from biasreg.data.columns import find_level, label
 from biasreg.data.expression import Expression, People
 from biasreg.data.formula import Factor, Term, columns_of, unique
 from biasreg.data.rows import Rows
 from biasreg.data.scope import Categories, Contrast
+from biasreg.data.spelling import find_level, label
 from biasreg.errors import DataError, SpecificationError, listing, suggestion, warn
 from biasreg.solver.basis import collinear_columns
 

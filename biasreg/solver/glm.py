@@ -253,3 +253,13 @@ class GLM(ExponentialFamily):
 
 def is_logistic(family: Any) -> bool:
     return type(family) is families.Binomial and type(family.link) is families.links.Logit
+
+
+def link_name(link: Any) -> str | None:
+    """For the links whose coefficients are log odds ratios, log ratios or differences."""
+    links = families.links
+    if type(link) is links.Logit:
+        return "logit"
+    if isinstance(link, links.Log):
+        return "log"
+    return "identity" if isinstance(link, links.Power) and link.power == 1 else None

@@ -23,7 +23,7 @@ from biasreg.uncertainty.workers import one_blas_thread
 
 _PRIOR_STREAM, _ERROR_STREAM = 3, 4
 _MOST_FOR_ACCELERATION = 2000  # kinds of unit; past it the sandwich's influences serve as well
-_CONFLICT = 0.1  # share of impossible draws at which a prior plainly conflicts with the data
+CONFLICT = 0.1  # share of impossible draws at which a prior plainly conflicts with the data
 _IMPUTATIONS = 1000
 
 
@@ -207,7 +207,7 @@ def _with_priors(job: Job, point: Batch, found: Inference) -> None:
     found.estimate = quantiles(draws.systematic, [0.5])[0]
     _refuse_infinite(analysis, point, found.estimate, " in most draws")
     impossible = (draws.truncated | ~draws.kept).mean()
-    if impossible > _CONFLICT:
+    if impossible > CONFLICT:
         warn(
             f"The priors conflict with the data: {impossible:.0%} of the draws are impossible "
             f"({found.n_truncated:,} truncated, {(~draws.kept).sum():,} discarded), so the result "

@@ -15,13 +15,13 @@ from biasreg.biases.misclassification import rates, steps
 from biasreg.biases.misclassification.cells import BinaryCells, CasesInTime
 from biasreg.biases.misclassification.default_model import default_terms
 from biasreg.biases.misclassification.matrix import is_per_stratum, stated_matrix
-from biasreg.biases.predictive_values import stratifiers
-from biasreg.biases.strata import Strata, by_columns, entries, frozen_by, stated
+from biasreg.biases.strata import Strata, by_columns, entries, frozen_by, stated, stratifiers
 from biasreg.biases.study import Study, level_codes
-from biasreg.data.columns import as_binary, as_levels, find_level, is_binary
+from biasreg.data.columns import as_binary, as_levels, is_binary
 from biasreg.data.design import Design
 from biasreg.data.expansion import BINARY, MOST_LEVELS
 from biasreg.data.formula import Term, columns_of, parse, spell
+from biasreg.data.spelling import find_level
 from biasreg.distributions.parameters import POSITIVE_PROBABILITY, PROBABILITY, RATE
 from biasreg.errors import DataError, SpecificationError, in_words, warn
 from biasreg.solver.basis import decompose, group_rows

@@ -11,12 +11,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from biasreg.biases.confounder import link_name
 from biasreg.biases.study import OFFSET, RANK, Study
 from biasreg.data.columns import is_binary
 from biasreg.data.expression import Expression
 from biasreg.data.formula import Factor, Term, columns_of, cross, merge_terms, without
 from biasreg.data.scope import Categories
+from biasreg.solver.glm import link_name
 
 _MOST_STRATA = 20  # more values than this are a measurement, such as selection probabilities
 

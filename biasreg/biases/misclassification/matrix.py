@@ -10,7 +10,7 @@ import pandas as pd
 
 from biasreg.biases.base import FrozenDict
 from biasreg.biases.strata import entries
-from biasreg.data.columns import find_level, label
+from biasreg.data.spelling import find_level, label
 from biasreg.distributions.parameters import PROBABILITY, checked
 from biasreg.distributions.prior import Dirichlet
 from biasreg.errors import SpecificationError, listing

@@ -10,12 +10,12 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from biasreg.arrays import Array
-from biasreg.biases.confounder import link_name
 from biasreg.data.columns import as_binary, as_levels, as_numbers, is_binary
 from biasreg.data.expression import Expression
 from biasreg.data.rows import Rows
 from biasreg.data.scope import Categories
 from biasreg.errors import DataError, SpecificationError, suggestion, warn
+from biasreg.solver.glm import link_name
 
 _BY_NAME = {
     "binomial": families.Binomial,

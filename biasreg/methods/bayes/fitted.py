@@ -17,8 +17,9 @@ from biasreg.data.formula import Factor
 from biasreg.data.rows import Rows
 from biasreg.distributions.parameters import Values, some
 from biasreg.methods.adjust.analysis import Snapshot
-from biasreg.methods.adjust.derived import Counterfactuals
-from biasreg.methods.adjust.fitted import FittedRegression, Predictor, expanded_frame
+from biasreg.methods.adjust.counterfactuals import Counterfactuals
+from biasreg.methods.adjust.fitted import FittedRegression, expanded_frame
+from biasreg.methods.adjust.prediction import Predictor
 from biasreg.methods.bayes.convergence import convergence, inference_data
 from biasreg.methods.bayes.copies import copies
 from biasreg.methods.bayes.likelihood import Table

@@ -4,29 +4,28 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from biasreg.data.columns import as_binary, is_missing
-from biasreg.data.expansion import warn_of_known_truth
-from biasreg.data.expression import People
-from biasreg.data.formula import Formula, parse, response_name
 from biasreg.data.frames import Frame
-from biasreg.data.rows import distinct
-from biasreg.data.sample import Layout, Sample, collapse, read_columns
+from biasreg.data.sample import Layout
 from biasreg.data.scope import callers_names
-from biasreg.errors import DataError, SpecificationError, listing, recording_warnings
+from biasreg.errors import SpecificationError, listing, recording_warnings
 from biasreg.methods.ipwm.analysis import IPWMAnalysis
 from biasreg.methods.ipwm.comparators import Comparators
 from biasreg.methods.ipwm.distribution import Distribution
 from biasreg.methods.ipwm.fitting import Settings
 from biasreg.methods.ipwm.given import review_given
 from biasreg.methods.ipwm.prediction import Predictor
+from biasreg.methods.ipwm.reading import (
+    parse_formulas,
+    people_of,
+    read_sample,
+    stratified_by_validation,
+)
 from biasreg.methods.ipwm.report import ipwm_report
-from biasreg.methods.ipwm.roles import Roles, assign_roles, parents
 from biasreg.methods.ipwm.semiparametric import SemiparametricIPWM
 from biasreg.methods.sparsity import warn_if_sparse
 from biasreg.results.base import Rerun
@@ -158,11 +157,11 @@ def ipwm(
     }
     frame, layout = Frame(data), Layout(counts, weights, cluster, strata)
     with recording_warnings() as warnings, one_blas_thread():
-        parsed = _parse(formulas, frame)
-        roles, sample = _read(parsed, frame, named, layout, settings, semiparametric)
+        parsed = parse_formulas(formulas, frame)
+        roles, sample = read_sample(parsed, frame, named, layout, settings, semiparametric)
         if fix_nNAs:
-            sample = _stratified_by_validation(sample, roles)
-        people = _people(sample, roles, callers_names(f.text for f in parsed.values()), frame)
+            sample = stratified_by_validation(sample, roles)
+        people = people_of(sample, roles, callers_names(f.text for f in parsed.values()), frame)
         distribution = Distribution(roles, {name: f.terms for name, f in parsed.items()}, people)
         for name, design in distribution.designs.items():
             if name not in settings.coef:
@@ -214,77 +213,3 @@ def _optimiser_limits(optim_args: Any) -> tuple[int | None, float | None]:
         if "reltol" in given
         else None,
     )
-
-
-def _parse(formulas: Any, frame: Frame) -> dict[str, Formula]:
-    if (
-        isinstance(formulas, str)
-        or not isinstance(formulas, Sequence)
-        or len(formulas) not in (3, 4)
-    ):
-        raise SpecificationError(
-            "formulas must be a list with one formula for each true and each measured variable: "
-            "four, or three if only the outcome or only the exposure is misclassified."
-        )
-    responses = [response_name(text) for text in formulas]
-    if len(set(responses)) < len(responses):
-        raise SpecificationError(
-            f"Each variable needs one formula, but they are for {listing(responses)}."
-        )
-    parsed = [parse(text, [*responses, *frame.names]) for text in formulas]
-    for formula in parsed:
-        if formula.offsets:
-            raise SpecificationError(f"ipwm takes no offset(), as in {formula.text!r}.")
-    found = {formula.columns[0]: formula for formula in parsed}
-    parents(found)
-    return found
-
-
-def _read(
-    formulas: Mapping[str, Formula],
-    frame: Frame,
-    named: Mapping[str, str | None],
-    layout: Layout,
-    settings: Settings,
-    semiparametric: bool,
-) -> tuple[Roles, Sample]:
-    # With given coefficients a truth need not have a column at all.
-    absent = [name for name in formulas if name not in frame and settings.coef]
-    wanted = {c: f"The formula {f.text!r}" for f in formulas.values() for c in f.columns}
-    columns = read_columns(frame, {c: user for c, user in wanted.items() if c not in absent})
-    columns.update({name: np.full(len(frame), np.nan) for name in absent})
-    for name in formulas:
-        columns[name] = as_binary(columns[name], name, "the response of a formula")
-    roles = assign_roles(formulas, named, [n for n in formulas if is_missing(columns[n]).any()])
-    for name in absent:
-        if name not in roles.misclassified:
-            frame.column(name, wanted[name])
-        frame.warn_of_twin(name, "no row counts as validated", used=wanted)
-    ordered = {name: columns[name] for name in [*roles.variables, *wanted]}
-    sample = collapse(frame, ordered, layout, list(roles.misclassified), semiparametric)
-    for name in (roles.measured_outcome, roles.measured_exposure):
-        if np.ptp(sample.patterns[name]) == 0:
-            raise DataError(
-                f"Column {name!r} is {sample.patterns[name][0]:.0f} in every row, so no effect can "
-                "be estimated. Check its coding, and which rows were kept."
-            )
-    for name in roles.misclassified:
-        if not is_missing(sample.patterns[name]).any():
-            warn_of_known_truth(name)
-    return roles, sample
-
-
-def _stratified_by_validation(sample: Sample, roles: Roles) -> Sample:
-    keys: list[Any] = [
-        np.isnan(sample.patterns[t])[sample.row_pattern] * 1.0 for t in roles.misclassified
-    ]
-    if "strata" in sample.row_labels:
-        keys.append(sample.row_labels["strata"])
-    stratum = distinct(keys, len(sample.row_pattern))[0]
-    return replace(sample, row_labels={"strata": pd.Categorical(stratum)})
-
-
-def _people(sample: Sample, roles: Roles, scope: Mapping[str, Any], frame: Frame) -> People:
-    rows = sample.patterns
-    stand_ins = {truth: rows[measured] for truth, measured in roles.misclassified.items()}
-    return People(rows.assign(stand_ins), sample.people, scope, frame.names)

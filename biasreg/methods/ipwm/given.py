@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from biasreg.biases.predictive_values import note_fixed
+from biasreg.biases.predictive_notes import note_fixed
 from biasreg.biases.study import Notes
 from biasreg.distributions.parameters import gather
 from biasreg.errors import SpecificationError, warn

@@ -2,37 +2,26 @@
 
 from __future__ import annotations
 
-import copy
-import numbers
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
-from biasreg.arrays import Array
-from biasreg.data import limits
-from biasreg.distributions.parameters import Parameters, Values, checked, some
 from biasreg.errors import (
-    BiasregError,
     SpecificationError,
     listing,
-    silencing_warnings,
-    suggestion,
-    warn,
 )
-from biasreg.results.base import Rerun, Result
-from biasreg.solver.model import spread
-from biasreg.uncertainty.analysis import Job
-from biasreg.uncertainty.draws import draws_per_block, influence_each
-from biasreg.uncertainty.engine import fits_needed, infer
-from biasreg.uncertainty.sandwich import covariance
-from biasreg.uncertainty.workers import map_blocks
-
-_CONFLICT = 0.1  # share of impossible draws that is worth a warning
-MOST_DRAWS = 0.5  # share of them past which a point counts as impossible
+from biasreg.methods.sensitivity.grid import (
+    MOST_DRAWS,
+    check_size,
+    evaluate,
+    grid_values,
+    parameter_name,
+    rerun_of,
+    warn_of_conflict,
+)
+from biasreg.results.base import Result
 
 
 def sweep(fit: Result, grid: Mapping[str, Any], *, exponentiate: bool = False) -> pd.DataFrame:
@@ -102,132 +91,3 @@ def sweep(fit: Result, grid: Mapping[str, Any], *, exponentiate: bool = False) -
         "formula": dict(fit._report.facts).get("Model", ""),
     }
     return frame
-
-
-def warn_of_conflict(shares: Array, where: str) -> None:
-    if (shares > _CONFLICT).any():
-        warn(
-            f"The priors conflict with the data {where}: up to {shares.max():.0%} of the draws are "
-            "impossible, so the result there does not reflect the priors as stated."
-        )
-
-
-def rerun_of(fit: Any) -> Rerun:
-    if not isinstance(fit, Result) or fit._rerun is None:
-        raise SpecificationError(
-            "fit must be a result of adjust, adjust_table, ipwm or marginal (an estimator keeps it "
-            "as result_). A Bayesian fit cannot be rerun over a grid."
-        )
-    return fit._rerun
-
-
-def parameter_name(parameters: Parameters, name: Any) -> str:
-    """The result's own spelling: the columns of a stratum may come in any order."""
-
-    def parts(text: Any) -> tuple[str, list[str]]:
-        stem, _, stratum = str(text).removesuffix("]").partition("[")
-        return stem, sorted(part.strip() for part in stratum.split(","))
-
-    if name in parameters.given:
-        return str(name)
-    siblings = [known for known in parameters.given if parts(known)[0] == parts(name)[0]]
-    for known in siblings:
-        if "=" in known and parts(known) == parts(name):
-            return known
-    # The nearest name among siblings would be that of another stratum.
-    hint = f"There are: {listing(siblings)}." if siblings else suggestion(name, parameters.given)
-    raise SpecificationError(
-        f"{name!r} is not a bias parameter of this result. "
-        + (hint if parameters.given else "It has none.")
-    )
-
-
-def grid_values(parameters: Parameters, name: str, values: Any) -> Array:
-    allowed = parameters.ranges[name]
-    if allowed is None:
-        raise SpecificationError(
-            f"{name} is part of a row that sums to 1, so it cannot vary alone."
-        )
-    listed = np.array(values, object).ravel().tolist()
-    if not listed or not all(isinstance(value, numbers.Real) for value in listed):
-        raise SpecificationError(f"{name} needs a list of one or more numbers, not {values!r}.")
-    # np.arange(0.8, 1.01, 0.05) ends a rounding error above 1.
-    listed = [allowed.high if 0 < value - allowed.high < 1e-12 else value for value in listed]
-    return np.array([checked(value, name, allowed) for value in listed])
-
-
-def _fixed_at(rerun: Rerun, values: Mapping[str, float]) -> Rerun:
-    analysis = copy.copy(rerun.analysis)
-    analysis.parameters = analysis.parameters.fixing(dict(values))
-    return Rerun(analysis, replace(rerun.options, progress=False))
-
-
-def check_size(rerun: Rerun, names: list[str], size: int) -> None:
-    fixed = _fixed_at(rerun, dict.fromkeys(names, 0.0))
-    limits.check_stored(size, 3 * len(rerun.analysis.names) + len(names), "grid")
-    limits.check_work(
-        size * fits_needed(fixed.analysis, fixed.options),
-        rerun.analysis.work,
-        f"A grid of {size:,} points",
-        'Use fewer points, or a fit with interval="sandwich" and no priors.',
-    )
-
-
-def evaluate(rerun: Rerun, points: Values) -> tuple[Array, Array]:
-    """Estimates and limits, (points, k, 3), and each point's share of impossible draws."""
-    analysis, options = rerun.analysis, rerun.options
-    size = len(next(iter(points.values())))
-    job = Job(analysis, {}, analysis.parameters.centre(), options)
-    job = Job(analysis, job.run(None, job.values)[1].fits, {**job.values, **points}, options)
-    uncertain = not set(analysis.parameters.uncertain) <= set(points)
-    if uncertain:
-        job = replace(job, options=replace(options, interval=None))
-    parts = map_blocks(_block, job, size, draws_per_block(job), "grid")
-    found, impossible = (np.concatenate([part[k] for part in parts]) for k in (0, 1))
-    shares = impossible.astype(float)
-    if uncertain or options.interval in ("bootstrap", "bca") or analysis.impute:
-        pending = (
-            np.arange(size) if uncertain else np.flatnonzero(np.isfinite(found[..., 0]).all(axis=1))
-        )
-        for k in pending:
-            fixed = _fixed_at(rerun, {name: float(values[k]) for name, values in points.items()})
-            try:
-                with silencing_warnings():
-                    inference = infer(fixed.analysis, fixed.options)[0]
-            except BiasregError:
-                # The batch has said whether the point is impossible or infinite. With priors its
-                # finite values are those at their medians, which are no estimates.
-                if uncertain:
-                    found[k][np.isfinite(found[k])] = np.nan
-                continue
-            found[k] = np.column_stack([inference.estimate, inference.limits()])
-            if inference.kept is not None:
-                shares[k] = ((~inference.kept).sum() + inference.n_truncated) / options.ndraws
-    elif options.interval == "conventional":
-        found[..., 1:] = _normal_limits(job, found[..., 0], analysis.unadjusted_covariance()[None])
-    return found, shares
-
-
-def _block(job: Job, block: range) -> tuple[Array, Array]:
-    analysis = job.analysis
-    found = np.full((len(block), len(analysis.names), 3), np.nan)
-    values = some(job.values, slice(block.start, block.stop))
-    possible = spread(analysis.parameters.admissible(values), len(block))
-    impossible = ~possible
-    if possible.any():
-        values = some(values, possible)
-        estimates, batch = job.run(None, values)
-        found[possible, :, 0], impossible[possible] = estimates, batch.truncated
-        if job.options.interval in ("jackknife", "sandwich"):
-            with np.errstate(invalid="ignore"):
-                scatter = covariance(analysis, influence_each(job, values, estimates))
-            found[possible, :, 1:] = _normal_limits(job, estimates, scatter)
-    if analysis.impossible == "discard":
-        found[impossible] = np.nan
-    return found, impossible
-
-
-def _normal_limits(job: Job, estimates: Array, covariances: Array) -> Array:
-    reach = ndtri((1 + job.options.conf_level) / 2) * np.sqrt(np.einsum("dkk->dk", covariances))
-    usable = np.isfinite(estimates).all(axis=1, keepdims=True) & np.isfinite(reach)
-    return np.where(usable, estimates, np.nan)[..., None] + reach[..., None] * np.array([-1, 1])

@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 
 from biasreg.arrays import Array
 from biasreg.errors import SpecificationError, suggestion
-from biasreg.methods.sensitivity.sweep import (
+from biasreg.methods.sensitivity.grid import (
     MOST_DRAWS,
     check_size,
     evaluate,
