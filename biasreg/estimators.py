@@ -23,8 +23,7 @@ from biasreg.data.scope import callers_names, lending
 from biasreg.errors import DataError, SpecificationError
 from biasreg.methods.adjust.api import adjust
 from biasreg.methods.ipwm.api import ipwm
-
-_ROLES = ("outcome_true", "exposure_true", "outcome_mis", "exposure_mis")
+from biasreg.methods.ipwm.roles import ROLES
 
 
 class _Scope(dict[str, Any]):
@@ -283,11 +282,11 @@ class IPWM(_Classifier):
 
     def _outcomes(self) -> tuple[str, str | None]:
         listed = self.formulas if isinstance(self.formulas, list | tuple) else []
-        roles = {role: getattr(self, role) for role in _ROLES}
+        roles = {role: getattr(self, role) for role in ROLES}
         rest = [name for name in map(response_name, listed) if name not in roles.values()]
         # Roles without a name follow the order of the formulas. If the third of three measures
         # the exposure instead, `y` is still never a copy of it.
-        roles.update(zip([role for role in _ROLES if roles[role] is None], rest, strict=False))
+        roles.update(zip([role for role in ROLES if roles[role] is None], rest, strict=False))
         return roles["outcome_true"] or "y", roles["outcome_mis"]
 
     def _analyse(self, frame: Frame, options: dict[str, Any]) -> Any:

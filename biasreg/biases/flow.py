@@ -60,6 +60,11 @@ class Step(ABC):
         """A model that it fits, and that `without_model` can do without."""
         return None
 
+    @property
+    def proportions(self) -> Stage | None:
+        """A model that it fits only to get plain proportions, for which few events are usual."""
+        return None
+
     def without_model(self, flow: Flow, batch: Batch) -> Flow:
         """Undo the bias on average only, with weights that may be negative."""
         return self.apply(flow, batch)

@@ -14,6 +14,7 @@ from scipy import stats
 from biasreg.arrays import Array
 from biasreg.distributions.prior import Copula, Dirichlet, Prior, as_prior
 from biasreg.errors import SpecificationError, listing
+from biasreg.solver.linalg import square_root
 
 
 @dataclass(frozen=True)
@@ -176,8 +177,7 @@ def _groups(
 def _draw_together(
     group: dict[str, Prior], correlation: Array, size: int, rng: np.random.Generator
 ) -> Values:
-    spectrum, vectors = np.linalg.eigh(correlation)
-    root = (vectors * np.sqrt(np.maximum(spectrum, 0))) @ vectors.T
+    root = square_root(correlation)
     scores = zip(group.items(), root @ rng.standard_normal((len(group), size)), strict=True)
     return {name: prior.at_normal_scores(score) for (name, prior), score in scores}
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,19 @@ class Report:
     n_dropped_rows: int = 0
     # Each pattern's weight per person, and how many people have it.
     weights: tuple[Array, Array] = field(default_factory=lambda: (np.ones(1), np.ones(1)))
+
+    def standardised(self, variable: str, source: str, population: str) -> Report:
+        """That of a marginal effect taken from this regression."""
+        assumption = (
+            f"The risks are those of {population}, and the model's other terms remove all "
+            f"confounding of {variable}."
+        )
+        return replace(
+            self,
+            title=f"Marginal effect of {variable}, standardised from {source}",
+            ratio=None,
+            assumptions=[*self.assumptions, assumption],
+        )
 
 
 @dataclass(frozen=True)
@@ -270,12 +283,11 @@ class Result(Plots):
             columns = {"conventional": conventional.estimate, f"{level} CI": conventional.limits()}
         heading = "estimate" if conventional is None else "adjusted"
         columns[heading] = inference.estimate
-        if inference.systematic is not None and inference.probabilistic:
+        split = inference.systematic is not None and inference.probabilistic
+        if split:
             columns[f"{level} systematic"] = inference.limits(error="systematic")
         if inference.interval is not None:
-            columns[f"{level} {'total' if len(columns) % 2 == 0 else 'interval'}"] = (
-                inference.limits()
-            )
+            columns[f"{level} {'total' if split else 'interval'}"] = inference.limits()
         names, error = self._ratio_names(), inference.std_error
         if self._report.ratio is not None:  # exponentiated, it is an odds or a rate, not a ratio
             names = ["Intercept (baseline)" if name == "Intercept" else name for name in names]

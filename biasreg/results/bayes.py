@@ -307,15 +307,8 @@ class BayesResult(_PosteriorResult):
         inference = posterior_inference(
             list(RISK_NAMES), draws, before.draws, convergence, before.conf_level
         )
-        standardised = (
-            "The risks are those of the source population, and the model's other terms remove all "
-            f"confounding of {variable}."
-        )
-        report = replace(
-            self._report,
-            title=f"Marginal effect of {variable}, standardised from a Bayesian regression",
-            ratio=None,
-            assumptions=[*self._report.assumptions, standardised],
+        report = self._report.standardised(
+            variable, "a Bayesian regression", "the source population"
         )
         both = pd.concat([convergence, self._sampling.convergence])
         return _PosteriorRisks(inference, report, replace(self._sampling, convergence=both))

@@ -141,15 +141,9 @@ class RegressionResult(Result):
         analysis, options = self._fitted.standardised(variable), self._rerun.options
         with recording_warnings(self._report.warnings) as warnings:
             inference = infer(analysis, options)[0]
-        standardised = (
-            "The risks are those of the population that the weighted rows stand for, and the "
-            f"model's other terms remove all confounding of {variable}."
-        )
-        report = replace(
-            self._report,
-            title=f"Marginal effect of {variable}, standardised from a bias-adjusted regression",
-            ratio=None,
-            assumptions=[*self._report.assumptions, standardised],
-            warnings=warnings,
+        report = replace(self._report, warnings=warnings).standardised(
+            variable,
+            "a bias-adjusted regression",
+            "the population that the weighted rows stand for",
         )
         return RiskResult(inference, report, Rerun(analysis, options))

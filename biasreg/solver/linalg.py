@@ -70,3 +70,9 @@ def pseudo_inverse(matrices: Array, margin: Array) -> Array:
     kept = np.abs(values) > margin[:, None]
     inverse = np.divide(1.0, values, out=np.zeros_like(values), where=kept)
     return (vectors * inverse[:, None, :]) @ vectors.transpose(0, 2, 1)
+
+
+def square_root(matrix: Array) -> Array:
+    """A covariance matrix's symmetric root, which exists even where Cholesky's does not."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T

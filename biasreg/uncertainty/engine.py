@@ -10,6 +10,7 @@ from biasreg.arrays import Array
 from biasreg.data import limits
 from biasreg.errors import DataError, EstimationError, SpecificationError, listing, warn
 from biasreg.solver.batch import Batch
+from biasreg.solver.linalg import square_root
 from biasreg.solver.model import spread
 from biasreg.uncertainty.analysis import Analysis, Job
 from biasreg.uncertainty.bootstrap import bootstrap
@@ -179,8 +180,7 @@ def _with_conventional_error(job: Job, systematic: Array) -> Array:
     known = np.isfinite(np.diag(unadjusted))
     size = np.sqrt(np.diag(unadjusted)[known])
     correlation = unadjusted[np.ix_(known, known)] / np.maximum(np.outer(size, size), 1e-300)
-    spectrum, vectors = np.linalg.eigh(correlation)
-    root = (vectors * np.sqrt(np.maximum(spectrum, 0))) @ vectors.T
+    root = square_root(correlation)
     error = np.full(systematic.shape, np.nan)
     normal = job.options.stream(_ERROR_STREAM).standard_normal((len(error), known.sum()))
     error[:, known] = normal @ root * size

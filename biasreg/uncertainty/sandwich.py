@@ -15,7 +15,7 @@ from biasreg.arrays import Array
 from biasreg.distributions.parameters import Values
 from biasreg.errors import EstimationError, listing
 from biasreg.solver.basis import summing_matrix
-from biasreg.solver.batch import Batch, Stage
+from biasreg.solver.batch import Batch, Replay, Stage
 from biasreg.solver.model import Fit, replicates, spread
 from biasreg.uncertainty.analysis import Analysis
 
@@ -23,24 +23,24 @@ _NUDGE = 1e-5
 _ESTIMATES = ""  # their key among the stages' labels
 
 
-class _Nudged(Batch):
-    """A pass that takes every stage's coefficients as given, and notes the scores that moved."""
+class _Nudged(Replay):
+    """A replay with one stage's coefficients moved, which notes the scores of the later stages."""
 
     def __init__(
         self, totals: Array, values: Values, coefs: Mapping[str, Array], label: str
     ) -> None:
-        super().__init__(totals, values)
+        super().__init__(totals, values, {name: Fit.exact(coef) for name, coef in coefs.items()})
         self.size = len(coefs[label])
         self.failed, self.truncated = np.zeros((2, self.size), bool)
-        self.coefs, self.label, self.downstream = coefs, label, False
+        self.label, self.downstream = label, False
         self.scores: dict[str, Array] = {}
 
     def solve(self, stage: Stage, weights: Array, *inputs: Array) -> Fit:
-        coef = self.coefs[stage.label]
+        fit = super().solve(stage, weights, *inputs)
         if self.downstream and replicates(weights, *inputs) > 1:
-            self.scores[stage.label] = stage.model.score(coef, weights, *inputs)
+            self.scores[stage.label] = stage.model.score(fit.coef, weights, *inputs)
         self.downstream |= stage.label == self.label
-        return Fit.exact(coef)
+        return fit
 
 
 def _slopes(analysis: Analysis, fitted: Batch, label: str, changes: Array) -> dict[str, Array]:

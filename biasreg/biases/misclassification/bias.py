@@ -118,7 +118,7 @@ class Misclassification(Bias):
         pairs = (["sensitivity", "specificity"], ["sensitivity", "false_positive_rate"])
         if given not in (*pairs, ["matrix"], ["validation"], []):
             raise SpecificationError(
-                f"{name} has {' and '.join(given)}, but needs exactly one of: sensitivity with "
+                f"{name} has {in_words(given)}, but needs exactly one of: sensitivity with "
                 "specificity (1 if perfect), matrix, or validation."
             )
         if given in ([], ["validation"]) and self.measured in (None, self.variable):

@@ -14,13 +14,19 @@ from biasreg.arrays import Array
 from biasreg.biases.categorical import LevelModel
 from biasreg.biases.flow import Flow
 from biasreg.biases.misclassification.matrix import in_order, is_per_stratum
+from biasreg.biases.misclassification.validation import (
+    Outside,
+    cell_names,
+    no_better_than_chance,
+    refuse_unvalidated,
+)
 from biasreg.biases.strata import Strata
-from biasreg.biases.study import Study, level_codes
+from biasreg.biases.study import Study
 from biasreg.data import limits
 from biasreg.data.expansion import UNKNOWN, Expansion
 from biasreg.data.sample import Sample
 from biasreg.distributions.parameters import PROBABILITY, Parameters, gather
-from biasreg.errors import DataError, SpecificationError
+from biasreg.errors import SpecificationError
 from biasreg.solver.batch import Batch, Stage
 from biasreg.solver.glm import Logistic
 from biasreg.solver.joint import JointLogistic
@@ -101,21 +107,9 @@ class GivenMatrices:
 
 
 def _cells(name: str, strata: Strata, levels: Sequence[Any]) -> list[str]:
-    """Names for the rows of all strata's matrices."""
+    """Their names, once it is known that a model can have a column for each."""
     limits.check_design(0, {f"by= of {name}": len(strata) * len(levels)}, f"The rates of {name}")
-    where = [f"{strata.name(k)}, " if strata.by else "" for k in range(len(strata))]
-    return [f"{stratum}true value {level}" for stratum in where for level in levels]
-
-
-def _refuse_unvalidated(
-    cell: Array, weights: Array, cells: list[str], name: str, where: str
-) -> None:
-    empty = np.flatnonzero(np.bincount(cell, weights, len(cells)) == 0)
-    if len(empty):
-        raise DataError(
-            f"The error rates of {name} cannot be estimated: there are no validated rows with "
-            f"{cells[empty[0]]} in {where}. Use fewer by= columns, or give the rates."
-        )
+    return cell_names(strata, levels)
 
 
 def _from_coefficients(coef: Array, n_levels: int, batch: Batch, name: str) -> Array:
@@ -125,11 +119,7 @@ def _from_coefficients(coef: Array, n_levels: int, batch: Batch, name: str) -> A
     determinant = np.linalg.det(np.nan_to_num(rates))
     useless = ((determinant if n_levels == 2 else np.abs(determinant)) < 1e-9).any(axis=1)
     if batch.findings is not None and useless.any() and not batch.failed.any():
-        raise DataError(
-            f"By its validation data the measurement in {name} is no better than chance "
-            "(sensitivity + specificity is 1 or less, or the matrix is singular). Check that the "
-            "true and the measured column are coded alike."
-        )
+        raise no_better_than_chance(name)
     batch.failed |= useless
     batch.note(f"{name}.estimated", rates)
     return np.where(useless[:, None, None, None], np.eye(n_levels), rates)
@@ -154,24 +144,17 @@ class OutsideRates:
         strata: Strata,
         study: Study,
     ) -> OutsideRates:
-        sample = study.outside(frame, f"the validation data of {name}", [*columns, *strata.by])
-        true, seen = (
-            level_codes(sample.patterns[c], levels, f"Column {c!r} of {sample.label}")
-            for c in columns
-        )
-        stratum, cells = strata.locate(sample.patterns), _cells(name, strata, levels)
-        used = np.flatnonzero(stratum >= 0)  # other strata say nothing about the analysed people
-        cell, weights = (stratum * len(levels) + true)[used], sample.totals[used]
-        _refuse_unvalidated(cell, weights, cells, name, sample.label)
-        design, label = np.eye(len(cells))[cell], f"the error rates of {name}"
+        cells = _cells(name, strata, levels)
+        outside = Outside.read(name, frame, columns, levels, strata, study)
+        sample = outside.sample
         model = LevelModel.build(
-            label,
-            design,
+            f"the error rates of {name}",
+            np.eye(len(cells))[outside.cell],
             cells,
-            seen[used],
+            outside.measured,
             len(levels),
-            sample.start + used,
-            weights,
+            sample.start + outside.used,
+            sample.totals[outside.used],
             study.penalty,
         )
         return cls(name, model, sample, len(levels))
@@ -212,7 +195,7 @@ class InternalRates:
         cells, validated = _cells(name, strata, (0, 1)), known != UNKNOWN
         typical = study.typical_weights
         cell = (2 * strata.of_row + known)[validated]
-        _refuse_unvalidated(cell, typical[validated], cells, name, "the data")
+        refuse_unvalidated(cell, typical[validated], cells, name, "the data")
         copies = Expansion.of(known, 2, name)
         row, true = copies.parent, copies.level
         guess = np.where(validated[row], 1.0, np.where(true == measured[row], 0.9, 0.1))

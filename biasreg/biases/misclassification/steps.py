@@ -11,7 +11,7 @@ import numpy as np
 from biasreg.arrays import Array
 from biasreg.biases.categorical import LevelModel
 from biasreg.biases.flow import Flow, Step
-from biasreg.biases.misclassification.rates import InternalRates, Rates
+from biasreg.biases.misclassification.rates import InternalRates, OutsideRates, Rates
 from biasreg.biases.strata import Strata
 from biasreg.data.expansion import UNKNOWN, Expansion
 from biasreg.data.rows import Rows, stratum_name
@@ -56,6 +56,11 @@ class _Correction(Step):
         joint = prevalence * self.measurement.likelihood(matrices)
         joint /= np.maximum(joint.sum(axis=1, keepdims=True), 1e-300)
         return flow.split(self.measurement.expansion, joint)
+
+    @property
+    def proportions(self) -> Stage | None:
+        rates = self.measurement.rates
+        return rates.model.stage if isinstance(rates, OutsideRates) else None
 
     def without_model(self, flow: Flow, batch: Batch) -> Flow:
         m = self.measurement

@@ -40,6 +40,15 @@ class Snapshot:
         return cls(study.rows, study.pattern, tuple(study.offset_keys))
 
 
+@dataclass(frozen=True)
+class Unadjusted:
+    """The analysis of the data as observed, in those of its columns that they have."""
+
+    matrix: Array
+    present: Array
+    fit: Fit
+
+
 class RegressionAnalysis(Analysis):
     last_stage = ANALYSIS
 
@@ -127,22 +136,27 @@ class RegressionAnalysis(Analysis):
         present = ~self.design.uses(absent)
         return (self.design.matrix(rows)[:, present], present) if present.any() else None
 
-    def unadjusted_covariance(self) -> Array:
+    def unadjusted(self) -> Unadjusted | None:
         observed = self.snapshots[0]
-        found = self.partial_design(observed)
-        if found is None:
+        if (found := self.partial_design(observed)) is None:
+            return None
+        stage, batch = (
+            self.stage_for(observed, found[0], ANALYSIS),
+            Batch(self.units.totals[None], {}),
+        )
+        return Unadjusted(*found, self.solve(stage, next(self.flows(batch)), batch))
+
+    def unadjusted_covariance(self) -> Array:
+        if (found := self.unadjusted()) is None:
             raise EstimationError(
                 'There is no unadjusted analysis for interval="conventional", because nothing '
                 "stands in for a variable that it needs. Give its PredictiveModel measured=."
             )
-        stage = self.stage_for(observed, found[0], ANALYSIS)
-        batch = Batch(self.units.totals[None], {})
-        fit = self.solve(stage, next(self.flows(batch)), batch)
-        covariance = np.full((len(self.names),) * 2, np.nan)
-        if fit.regular.all():
-            response = response_values(self.response, observed.rows, self.family)
-            covariance[np.ix_(found[1], found[1])] = conventional_covariance(
-                self.sample, observed.rows, found[0], response, self.family, fit.coef[0]
+        rows, covariance = self.snapshots[0].rows, np.full((len(self.names),) * 2, np.nan)
+        if found.fit.regular.all():
+            response = response_values(self.response, rows, self.family)
+            covariance[np.ix_(found.present, found.present)] = conventional_covariance(
+                self.sample, rows, found.matrix, response, self.family, found.fit.coef[0]
             )
         return covariance
 

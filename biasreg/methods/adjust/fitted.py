@@ -17,13 +17,13 @@ from biasreg.data.copies import copies_frame
 from biasreg.data.expression import Expression
 from biasreg.data.sample import Sample
 from biasreg.distributions.parameters import Values
-from biasreg.methods.adjust.analysis import ANALYSIS, RegressionAnalysis, Snapshot
+from biasreg.methods.adjust.analysis import RegressionAnalysis, Snapshot
 from biasreg.methods.adjust.conventional import conventional_fit
 from biasreg.methods.adjust.derived import Standardised, Stepwise
 from biasreg.methods.adjust.family import response_values
 from biasreg.methods.adjust.prediction import Predictor
 from biasreg.methods.adjust.reading import GIVEN_OFFSET
-from biasreg.solver.batch import Batch
+from biasreg.solver.batch import Replay
 from biasreg.solver.model import Fit
 from biasreg.uncertainty.analysis import Analysis
 from biasreg.uncertainty.draws import systematic_medians
@@ -34,12 +34,12 @@ from biasreg.uncertainty.options import Options
 class FittedRegression:
     analysis: RegressionAnalysis
     offsets: list[Expression]
-    starts: Mapping[str, Fit]
+    fits: Mapping[str, Fit]
 
     def flow(self) -> Flow:
         """The final weights for the original data, at the priors' medians."""
         analysis = self.analysis
-        batch = Batch(analysis.units.totals[None], analysis.parameters.centre(), self.starts)
+        batch = Replay(analysis.units.totals[None], analysis.parameters.centre(), self.fits)
         with np.errstate(all="ignore"):
             return analysis.final_flow(batch)
 
@@ -54,28 +54,24 @@ class FittedRegression:
 
     def observed(self) -> Array:
         """The unadjusted coefficients, which are ±inf where statsmodels' would only be large."""
-        analysis, snapshot = self.analysis, self.analysis.snapshots[0]
-        estimates, found = np.full(len(analysis.names), np.nan), analysis.partial_design(snapshot)
-        if found is not None:
-            batch = Batch(analysis.units.totals[None], {})
-            stage = analysis.stage_for(snapshot, found[0], ANALYSIS)
-            estimates[found[1]] = analysis.solve(stage, next(analysis.flows(batch)), batch).limit[0]
+        estimates = np.full(len(self.analysis.names), np.nan)
+        if (found := self.analysis.unadjusted()) is not None:
+            estimates[found.present] = found.fit.limit[0]
         return estimates
 
     def naive(self) -> Any:
         analysis, rows = self.analysis, self.analysis.snapshots[0].rows
-        found = analysis.partial_design(analysis.snapshots[0])
-        if found is None:
+        if (found := analysis.unadjusted()) is None:
             return None
-        start = self.observed()[found[1]]
+        start = found.fit.limit[0]
         return conventional_fit(
             analysis.sample,
             rows,
-            found[0],
+            found.matrix,
             response_values(analysis.response, rows, analysis.family),
             analysis.family,
             start if np.isfinite(start).all() else None,
-            [name for name, present in zip(analysis.names, found[1], strict=True) if present],
+            [name for name, present in zip(analysis.names, found.present, strict=True) if present],
             analysis.response.factor.name,
         )
 

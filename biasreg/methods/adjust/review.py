@@ -6,7 +6,7 @@ import numpy as np
 
 from biasreg.arrays import Array
 from biasreg.biases.study import Study
-from biasreg.errors import SpecificationError, warn
+from biasreg.errors import SpecificationError, in_words, warn
 from biasreg.methods.adjust.analysis import ANALYSIS, RegressionAnalysis
 from biasreg.methods.adjust.family import family_name, ratio_name
 from biasreg.methods.adjust.misfit import warn_of_misfit
@@ -38,14 +38,14 @@ def review(
     _warn_of_extreme_weights(factor[sample.totals > 0], sample.totals[sample.totals > 0])
     _warn_of_boundary(analysis, point, inputs)
     warn_of_misfit(analysis, point)
-    rates = [label for label in point.calls if label.startswith("the error rates")]
+    rates = [stage.label for step in analysis.steps.values() if (stage := step.proportions)]
     warn_if_sparse(
         point, analysis.people, interval, rates if analysis.penalisable else [ANALYSIS, *rates]
     )
     facts = [("Model", study.formula.text), ("Family", family_name(analysis.family))]
     facts.append(("Biases", ", then ".join(analysis.steps) or "none"))
     if study.penalty:
-        facts.append(("Penalty", f"Firth's, in {' and '.join(_penalised(point))}"))
+        facts.append(("Penalty", f"Firth's, in {in_words(_penalised(point))}"))
     assumptions = [
         *notes.assumptions,
         *measured_uses(study.needs),

@@ -11,6 +11,10 @@ from biasreg.arrays import Array
 from biasreg.biases.base import Bias
 from biasreg.biases.confounder import ConfounderStep, UnmeasuredConfounder
 from biasreg.biases.misclassification.bias import Misclassification
+from biasreg.biases.misclassification.validation import (
+    cell_names,
+    refuse_unvalidated,
+)
 from biasreg.biases.selection import Selection
 from biasreg.biases.selection_model import SelectionModel
 from biasreg.biases.strata import Strata, by_columns
@@ -36,7 +40,6 @@ from biasreg.methods.bayes.parts import (
     SelectionByModel,
     SelectionByStratum,
     positions,
-    refuse_unvalidated,
 )
 from biasreg.methods.bayes.regressors import check_modelled, regressor_terms
 from biasreg.solver.basis import collinear_columns
@@ -206,9 +209,9 @@ class Model:
             if (known != UNKNOWN).all():
                 warn_of_known_truth(variable.name)
             if bias.sensitivity is None and bias.matrix is None and bias.validation is None:
-                counts = np.zeros((len(part.strata), len(variable.levels)))
-                counts[part.strata.locate(stages[done])[validated], known[validated]] = 1
-                refuse_unvalidated(part.name, counts, part.strata, variable, "the data")
+                cell = part.strata.locate(stages[done]) * len(variable.levels) + known
+                cells = cell_names(part.strata, variable.levels)
+                refuse_unvalidated(cell[validated], None, cells, part.name, "the data")
             possible &= part.factor(stages[done], stages[done + 1], self.places)(centre, np) > 0
             ruled_out = possible.reshape(-1, self.patterns.n).sum(axis=0) == 0
             if ruled_out.any():

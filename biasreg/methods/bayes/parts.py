@@ -16,6 +16,10 @@ from biasreg.biases.coefficients import bias_formula, register_coefficients
 from biasreg.biases.confounder import ConfounderStep
 from biasreg.biases.misclassification.bias import Misclassification
 from biasreg.biases.misclassification.rates import GivenMatrices, GivenRates
+from biasreg.biases.misclassification.validation import (
+    Outside,
+    no_better_than_chance,
+)
 from biasreg.biases.selection import Selection
 from biasreg.biases.selection_model import SelectionModel, refuse_unselected
 from biasreg.biases.strata import Strata, by_columns
@@ -25,7 +29,6 @@ from biasreg.data.expansion import UNKNOWN
 from biasreg.data.rows import Rows
 from biasreg.distributions.families import beta, dirichlet
 from biasreg.distributions.parameters import POSITIVE_PROBABILITY
-from biasreg.errors import DataError
 from biasreg.methods.bayes.copies import Variable
 from biasreg.methods.bayes.likelihood import Confounding, Logistic, Multinomial, Rate
 
@@ -144,36 +147,14 @@ def _unknown_rates(
 def _outside_counts(
     name: str, bias: Misclassification, variable: Variable, strata: Strata, study: Study
 ) -> Array:
-    columns = [bias.variable, bias._column]
-    sample = study.outside(
-        bias.validation, f"the validation data of {name}", [*columns, *strata.by]
-    )
-    true, measured = (variable.codes(sample.patterns[column]) for column in columns)
-    stratum, size = strata.locate(sample.patterns), len(variable.levels)
-    counts, used = np.zeros((len(strata), size, size)), stratum >= 0
-    np.add.at(counts, (stratum[used], true[used], measured[used]), sample.people[used])
-    refuse_unvalidated(name, counts.sum(axis=2), strata, variable, sample.label)
+    columns, size = (bias.variable, bias._column), len(variable.levels)
+    outside = Outside.read(name, bias.validation, columns, variable.levels, strata, study)
+    place, people = outside.cell * size + outside.measured, outside.sample.people[outside.used]
+    counts = np.bincount(place, people, len(strata) * size**2).reshape(-1, size, size)
     rates = counts / counts.sum(axis=2, keepdims=True)
     if size == 2 and (np.trace(rates, axis1=1, axis2=2) <= 1).any():
-        raise DataError(
-            f"By its validation data the measurement in {name} is no better than chance "
-            "(sensitivity + specificity is 1 or less). Check that the true and the measured column "
-            "are coded alike."
-        )
+        raise no_better_than_chance(name)
     return counts
-
-
-def refuse_unvalidated(
-    name: str, counts: Array, strata: Strata, variable: Variable, where: str
-) -> None:
-    """`counts` is (strata, true levels)."""
-    for stratum, level in np.argwhere(counts == 0)[:1]:
-        within = f"{strata.name(stratum)}, " if strata.by else ""
-        raise DataError(
-            f"The error rates of {name} cannot be estimated: there are no validated rows with "
-            f"{within}true value {variable.levels[level]} in {where}. Use fewer by= columns, or "
-            "give the rates priors."
-        )
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from graphlib import CycleError, TopologicalSorter
 from biasreg.data.formula import Formula, unique
 from biasreg.errors import SpecificationError, listing, suggestion
 
-_ORDER = ("outcome_true", "exposure_true", "outcome_mis", "exposure_mis")
+ROLES = ("outcome_true", "exposure_true", "outcome_mis", "exposure_mis")
 _ASK = "Name the roles with outcome_true=, exposure_true=, outcome_mis= and exposure_mis=."
 
 
@@ -51,7 +51,7 @@ def assign_roles(
 ) -> Roles:
     """Take the roles that were named, and the others from the order of the formulas."""
     responses = list(formulas)
-    given = {role: name for role in _ORDER if (name := named[role]) is not None}
+    given = {role: name for role in ROLES if (name := named[role]) is not None}
     for role, name in given.items():
         if not isinstance(name, str) or name not in responses:
             raise SpecificationError(
@@ -60,18 +60,18 @@ def assign_roles(
     if len(set(given.values())) < len(given):
         raise SpecificationError(f"One variable is named for two roles: {given}.")
     roles, rest = dict(given), [name for name in responses if name not in given.values()]
-    for role in _ORDER[:2]:
+    for role in ROLES[:2]:
         if role not in roles:
             if not rest:
                 raise SpecificationError(f"No formula is left for {role}. {_ASK}")
             roles[role] = rest.pop(0)
     outcome, exposure = roles["outcome_true"], roles["exposure_true"]
-    if given.keys().isdisjoint(_ORDER[:2]) and outcome in formulas[exposure].regressors:
+    if given.keys().isdisjoint(ROLES[:2]) and outcome in formulas[exposure].regressors:
         raise SpecificationError(
             f"The formula for {exposure!r} conditions on {outcome!r}, so it is unclear which is "
             f"the outcome and which the exposure. {_ASK}"
         )
-    open_roles = [role for role in _ORDER[2:] if role not in roles]
+    open_roles = [role for role in ROLES[2:] if role not in roles]
     if len(rest) == 1 and len(open_roles) == 2:
         open_roles = [_measured_role(rest[0], [outcome, exposure], incomplete)]
     roles.update(zip(open_roles, rest, strict=False))

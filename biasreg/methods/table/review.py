@@ -11,7 +11,7 @@ from biasreg.arrays import Array
 from biasreg.biases.base import Bias
 from biasreg.biases.confounder import UnmeasuredConfounder, confounder_offset
 from biasreg.distributions.parameters import Range, checked
-from biasreg.errors import DataError, warn
+from biasreg.errors import DataError, in_words, warn
 from biasreg.methods.table.analysis import TableAnalysis
 from biasreg.methods.table.tables import PersonTime, TwoByTwo, empty_cells
 from biasreg.results.base import Report
@@ -77,7 +77,7 @@ def _warn_of_impossible_risks(
     outside = extremes[np.abs(extremes - 0.5) > 0.5 + 1e-9]
     if len(outside):
         warn(
-            f"The prevalence and effect of {' and '.join(confounders)} imply a risk of "
+            f"The prevalence and effect of {in_words(confounders)} imply a risk of "
             f"{outside[0]:.3g} in some stratum, so they cannot be right for this table. Use a "
             "weaker effect."
         )
