@@ -10,7 +10,8 @@ from benchmarks.evidence.performance import performance
 
 
 @pytest.mark.parametrize(
-    ("study", "task"), [("adjust", "outside.bootstrap"), ("ipwm", "14c.firth")]
+    ("study", "task"),
+    [("adjust", "outside.bootstrap"), ("ipwm", "14c.firth"), ("design", "3a.text")],
 )
 def test_a_resumed_run_equals_an_unbroken_one(study, task, tmp_path, capsys):
     def run(folder, samples):

@@ -14,11 +14,19 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from benchmarks.evidence import adjust_study, adjust_tables, ipwm_study, ipwm_tables, runner
+from benchmarks.evidence import (
+    adjust_study,
+    adjust_tables,
+    design_study,
+    ipwm_study,
+    ipwm_tables,
+    runner,
+)
 
 ROOT = Path(__file__).parents[2]
 STUDIES = {
     "ipwm": (ipwm_study.TASKS, ipwm_tables.tables),
+    "design": (design_study.TASKS, design_study.tables),
     "adjust": (adjust_study.TASKS, adjust_tables.tables),
 }
 

@@ -11,9 +11,10 @@ import biasreg as br
 from benchmarks.evidence.runner import Record, Task
 
 TRUTH = -0.4
-NBOOT = 200
 SCENARIOS = [f"{number}{size}" for size in "abc" for number in range(1, 19)]
-BOOTSTRAPPED = ["1b", "5b", "8b", "14b"]
+# Where the sandwich covers least, without and with misclassification of the exposure.
+SPARSEST = ["4c", "9c"]
+BOOTSTRAPPED = ["1b", "5b", "8b", "14b", *SPARSEST]
 _L = " + ".join(f"L{k}" for k in range(1, 11))
 
 
@@ -21,13 +22,17 @@ def exposure_misclassified(scenario: str) -> bool:
     return (int(scenario[:-1]) - 1) % 9 >= 4
 
 
-def _fit(scenario: str, rng: np.random.Generator, **options: Any) -> br.IPWMResult:
+def analysed(scenario: str, data: Any, rng: np.random.Generator, **options: Any) -> br.IPWMResult:
     """The calls of the paper's appendix S8.3."""
     formulas = [f"Y ~ Z + B + {_L}", f"B ~ Z + {_L}", f"Z ~ {_L}"]
     if exposure_misclassified(scenario):
         formulas = [f"Y ~ A + Z + B + {_L}", f"A ~ Z + B + {_L}", f"Z ~ B + {_L}", f"B ~ {_L}"]
-    data = br.datasets.simulate_ipwm(scenario, random_state=rng, as_tabulated=True)
     return br.ipwm(formulas, data, sp=1e6, random_state=rng, n_jobs=1, progress=False, **options)
+
+
+def _fit(scenario: str, rng: np.random.Generator, **options: Any) -> br.IPWMResult:
+    data = br.datasets.simulate_ipwm(scenario, random_state=rng, as_tabulated=True)
+    return analysed(scenario, data, rng, **options)
 
 
 def _five(scenario: str, rng: np.random.Generator) -> Record:
@@ -40,8 +45,8 @@ def _firth(scenario: str, rng: np.random.Generator) -> Record:
     return {"firth": [fit.logOR, fit.SE, *fit.CI]}
 
 
-def _bootstrap(scenario: str, rng: np.random.Generator) -> Record:
-    fit = _fit(scenario, rng, nboot=NBOOT)
+def _bootstrap(scenario: str, rng: np.random.Generator, penalty: str | None = None) -> Record:
+    fit = _fit(scenario, rng, penalty=penalty)
     return {"ipwm": [fit.logOR, fit.SE, *fit.CI], "failed": int(fit.diagnostics.n_failed)}
 
 
@@ -49,4 +54,5 @@ TASKS = [
     *(Task(s, "five", partial(_five, s)) for s in SCENARIOS),
     *(Task(s, "firth", partial(_firth, s)) for s in SCENARIOS),
     *(Task(s, "bootstrap", partial(_bootstrap, s)) for s in BOOTSTRAPPED),
+    *(Task(s, "firth_bootstrap", partial(_bootstrap, s, penalty="firth")) for s in SPARSEST),
 ]

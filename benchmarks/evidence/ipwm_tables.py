@@ -94,11 +94,15 @@ def _estimator(found: Found, estimator: str) -> str:
 def _bootstrap(results: Mapping[str, list[Record]]) -> str:
     rows = []
     for scenario in BOOTSTRAPPED:
-        ours = performance(results.get(f"{scenario}.bootstrap", []), "ipwm", TRUTH)
         paper = f"{100 * PUBLISHED.loc[scenario, 'ipwm']['coverage']:.1f}"
-        rows.append(
-            [scenario, f"{ours.samples:,}", cell(ours.coverage, 1), paper, ours.no_interval]
-        )
+        for analysis, label, published in (
+            ("bootstrap", scenario, paper),
+            ("firth_bootstrap", f"{scenario} with Firth", "-"),
+        ):
+            if records := results.get(f"{scenario}.{analysis}"):
+                ours = performance(records, "ipwm", TRUTH)
+                coverage = cell(ours.coverage, 1)
+                rows.append([label, f"{ours.samples:,}", coverage, published, ours.no_interval])
     return markdown(["scenario", "samples", "bootstrap %", "paper", "failed"], rows)
 
 
