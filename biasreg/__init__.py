@@ -34,7 +34,7 @@ from biasreg.results.regression import RegressionResult
 from biasreg.results.summary import Summary
 from biasreg.results.table import TableResult
 
-__version__ = "0.1.0"
+__version__ = "0.1.1"
 
 __all__ = [
     "IPWM",
