@@ -61,7 +61,18 @@ class Likelihood(Model):
     def first_guess(self, data: Data, start: Fit | None) -> Array:
         if start is None or not start.converged.all() or (self.latent and start.diverged.any()):
             return self.cold_start(data)
-        return start.coef @ self.inverse.T
+        theta = start.coef @ self.inverse.T
+        if not start.diverged.any():
+            return theta
+        # What separates a sample also separates its resamples. Started there they would all stay,
+        # and show none of their variance. Only what a resample says nothing about is kept.
+        cold = self.cold_start(data)
+        return cold + (self._empty(data) @ (theta - cold)[..., None])[..., 0]
+
+    def _empty(self, data: Data) -> Array:
+        """Projectors onto the directions on which no row with weight bears."""
+        margin = linalg.SINGULAR * self.scale(data) / self.unit_information
+        return linalg.null_projector(self.support(data), margin)
 
     def maximise(self, theta: Array, data: Data) -> Fit:
         size = replicates(theta, *data)
@@ -137,8 +148,7 @@ class Likelihood(Model):
 
     def _limits(self, theta: Array, flat: Array, data: Data) -> Array:
         """Coefficients in the limit, given projectors onto the directions without information."""
-        margin = linalg.SINGULAR * self.scale(data) / self.unit_information
-        empty = spread(linalg.null_projector(self.support(data), margin), len(theta))
+        empty = spread(self._empty(data), len(theta))
         drift = np.einsum("rij,rj->ri", flat - empty, theta) @ self.transform.T
         limit = np.where(
             self._moved_by(self.transform @ flat), np.sign(drift) * np.inf, theta @ self.transform.T

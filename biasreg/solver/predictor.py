@@ -78,7 +78,9 @@ class PredictorLikelihood(Likelihood):
             data = self.prepare(weights, *inputs)
             theta = self.first_guess(data, start)
             large = self.basis.rows.size >= _WORTH_SPRINTING and replicates(*data) > 1
-            if not (self.quick and large and start is not None and start.converged.all()):
+            # The resamples of a separated sample are separated too, which a sprint cannot finish.
+            warm = start is not None and (start.converged & ~start.diverged).all()
+            if not (self.quick and large and warm):
                 return self.maximise(theta, data)
             found, converged = self._sprint(theta, data)
             coef = found @ self.transform.T

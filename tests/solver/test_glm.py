@@ -166,6 +166,27 @@ def test_complete_separation_gives_infinite_slopes():
     assert_allclose(expit(design @ fit.coef[0]), response, atol=1e-8)
 
 
+@seeded(max_examples=10)
+@given(seed=SEEDS)
+def test_resamples_of_a_separated_sample_do_not_inherit_its_hyperplane(seed):
+    rng, design, _ = binary_problem(seed)
+    response, ones = (design @ [0, 1, -1, 0.5] > 0) * 1.0, np.ones(400)
+    model, weights = Logistic(design, response, ones), rng.poisson(0.2, (4, 400)) * 1.0
+    batch = model.fit(weights, start=model.fit(ones[None]))
+    for coef, alone in zip(batch.coef, weights, strict=True):
+        assert_allclose(
+            expit(design @ coef), expit(design @ model.fit(alone[None]).coef[0]), 0, 1e-3
+        )
+
+
+def test_a_separated_level_that_a_resample_lacks_keeps_its_probability():
+    _, design, response = binary_problem(2)
+    design[:, 3] = rare = np.arange(400) < 2
+    model = Logistic(design, response * ~rare, np.ones(400))
+    batch = model.fit(np.array([1.0 - rare] * 3), start=model.fit(np.ones((1, 400))))
+    assert expit(batch.coef @ design[rare].T).max() < 1e-8
+
+
 def test_separation_by_a_hair_is_no_failure():
     """In this sample a dozen coefficients separate a handful of events by almost nothing."""
     rng = np.random.default_rng([2_615_586_727, 76])

@@ -88,6 +88,16 @@ def test_weighted_clusters_match_refitting(formulas, interval, strata):
     )
 
 
+def test_replicates_of_a_separated_sample_vary_as_much_as_analyses_from_scratch():
+    """Many hyperplanes separate such data, so single replicates need not agree."""
+    data = with_design(study())
+    data["Y"] = (1.0 * (data.age + data.A > 1)).where(data.Y.notna() & (data.index % 8 == 0))
+    fit = br.ipwm(predictive(), data, cluster="group", interval="jackknife")
+    assert np.isinf(fit.models["Y"]["age"])
+    alone = [br.ipwm(predictive(), data[data.group != k], nboot=0).logOR for k in range(12)]
+    assert np.std(fit.replicates["log_odds_ratio"]) == pytest.approx(np.std(alone), rel=0.1)
+
+
 def test_a_penalised_sandwich_on_few_events_matches_plain_refitting():
     data = with_design(study().head(150))
     fit = br.ipwm(predictive(), data, cluster="group", penalty="firth", interval="sandwich")
