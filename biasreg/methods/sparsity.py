@@ -24,22 +24,21 @@ def warn_if_sparse(
         model = stage.model
         if not isinstance(model, Logistic) or not weights.any():
             continue
-        if isinstance(model, Firth):
-            if interval != "sandwich":
+        advice = []
+        if not isinstance(model, Firth):
+            if label in unpenalisable:
                 continue
-            advice = 'The sandwich interval is then too narrow. Use interval="bootstrap".'
-        elif label in unpenalisable:
-            continue
-        else:
-            advice = (
+            advice.append(
                 'The estimate may be biased and unstable. Consider penalty="firth", or fewer terms.'
             )
+        if interval == "sandwich":
+            advice.append('The sandwich interval may be too narrow. Use interval="bootstrap".')
         # In people, not weights: weighting controls up takes no case away.
         total = np.bincount(stage.pattern, weights[0])[stage.pattern]
         copies = people[stage.pattern] * weights[0] / np.maximum(total, 1e-300)
         events = min(copies @ model.response, copies @ (1 - model.response))
-        if events < _FEW_EVENTS * model.basis.rank:
+        if advice and events < _FEW_EVENTS * model.basis.rank:
             warn(
                 f"There are few events for {label}: {events:.0f} for {model.basis.rank} "
-                f"parameters. {advice}"
+                f"parameters. {' '.join(advice)}"
             )

@@ -86,7 +86,8 @@ def test_what_cannot_be_penalised_is_refused_by_name(biases, family, message):
         br.adjust(formula, data, biases, family=family, penalty="firth")
 
 
-def test_a_penalised_sandwich_on_few_events_is_warned_of():
+@pytest.mark.parametrize("penalty", [None, "firth"])
+def test_a_sandwich_on_few_events_is_warned_of(penalty):
     with pytest.warns(br.BiasregWarning, match="few events for the model of X.*too narrow"):
         biases = [br.PredictiveModel(MODEL)]
-        br.adjust("Y ~ X + W + age", sparse(), biases, penalty="firth", interval="sandwich")
+        br.adjust("Y ~ X + W + age", sparse(), biases, penalty=penalty, interval="sandwich")
