@@ -253,7 +253,7 @@ def test_workers_and_back_ends_give_identical_numbers(backend, monkeypatch):
     monkeypatch.setattr(joblib.parallel, "DEFAULT_MP_CONTEXT", get_context("spawn"))
 
     def run(n_jobs):
-        return br.ipwm(predictive(), study(), nboot=250, random_state=5, n_jobs=n_jobs).replicates
+        return br.ipwm(predictive(), study(), nboot=2000, random_state=5, n_jobs=n_jobs).replicates
 
     with joblib.parallel_config(backend=backend):
         parallel = run(2)

@@ -74,7 +74,8 @@ class Distribution:
                     design.matrix(self._shifted(rows, name)),
                     2 ** len(self.parents[name]),
                 )
-                grid[name] = matrix[first:], matrix[:first] - matrix[0]
+                # A copy: a slice would reach a worker in another memory order, and round otherwise.
+                grid[name] = np.asfortranarray(matrix[first:]), matrix[:first] - matrix[0]
             else:
                 grid[name] = (
                     design.matrix(self.settings(rows, name)),
