@@ -31,7 +31,7 @@ class Firth(Logistic):
     """
 
     quick = False
-    tolerance = 1e-18  # the steps use only part of the penalty's curvature, so they are linear
+    tolerance = 1e-18  # the steps omit part of the penalty's curvature, and converge linearly
     max_iterations = 500
 
     def prepare(self, weights: Array, *inputs: Array) -> Data:

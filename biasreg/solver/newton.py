@@ -72,7 +72,8 @@ class Likelihood(Model):
     def _empty(self, data: Data) -> Array:
         """Projectors onto the directions on which no row with weight bears."""
         margin = linalg.SINGULAR * self.scale(data) / self.unit_information
-        return linalg.null_projector(self.support(data), margin)
+        support = self.support(data)  # not finite where an earlier stage failed
+        return linalg.null_projector(np.where(np.isfinite(support), support, 0.0), margin)
 
     def maximise(self, theta: Array, data: Data) -> Fit:
         size = replicates(theta, *data)

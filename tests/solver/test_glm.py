@@ -187,6 +187,13 @@ def test_a_separated_level_that_a_resample_lacks_keeps_its_probability():
     assert expit(batch.coef @ design[rare].T).max() < 1e-8
 
 
+def test_a_replicate_without_weights_fails_alone_when_the_sample_is_separated():
+    _, design, _ = binary_problem(2)
+    model = Logistic(design, 1.0 * (design[:, 1] > 0), np.ones(400))
+    weights = np.array([[1], [np.nan], [np.inf]]) * np.ones(400)
+    assert_array_equal(model.fit(weights, start=model.fit(weights[:1])).converged, [1, 0, 0])
+
+
 def test_separation_by_a_hair_is_no_failure():
     """In this sample a dozen coefficients separate a handful of events by almost nothing."""
     rng = np.random.default_rng([2_615_586_727, 76])

@@ -107,7 +107,7 @@ class GivenMatrices:
 
 
 def _cells(name: str, strata: Strata, levels: Sequence[Any]) -> list[str]:
-    """Their names, once it is known that a model can have a column for each."""
+    """The cells' names, if a model can have a column for each."""
     limits.check_design(0, {f"by= of {name}": len(strata) * len(levels)}, f"The rates of {name}")
     return cell_names(strata, levels)
 

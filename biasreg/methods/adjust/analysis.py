@@ -140,10 +140,8 @@ class RegressionAnalysis(Analysis):
         observed = self.snapshots[0]
         if (found := self.partial_design(observed)) is None:
             return None
-        stage, batch = (
-            self.stage_for(observed, found[0], ANALYSIS),
-            Batch(self.units.totals[None], {}),
-        )
+        stage = self.stage_for(observed, found[0], ANALYSIS)
+        batch = Batch(self.units.totals[None], {})
         return Unadjusted(*found, self.solve(stage, next(self.flows(batch)), batch))
 
     def unadjusted_covariance(self) -> Array:

@@ -11,10 +11,7 @@ from biasreg.arrays import Array
 from biasreg.biases.base import Bias
 from biasreg.biases.confounder import ConfounderStep, UnmeasuredConfounder
 from biasreg.biases.misclassification.bias import Misclassification
-from biasreg.biases.misclassification.validation import (
-    cell_names,
-    refuse_unvalidated,
-)
+from biasreg.biases.misclassification.validation import cell_names, refuse_unvalidated
 from biasreg.biases.selection import Selection
 from biasreg.biases.selection_model import SelectionModel
 from biasreg.biases.strata import Strata, by_columns

@@ -16,10 +16,7 @@ from biasreg.biases.coefficients import bias_formula, register_coefficients
 from biasreg.biases.confounder import ConfounderStep
 from biasreg.biases.misclassification.bias import Misclassification
 from biasreg.biases.misclassification.rates import GivenMatrices, GivenRates
-from biasreg.biases.misclassification.validation import (
-    Outside,
-    no_better_than_chance,
-)
+from biasreg.biases.misclassification.validation import Outside, no_better_than_chance
 from biasreg.biases.selection import Selection
 from biasreg.biases.selection_model import SelectionModel, refuse_unselected
 from biasreg.biases.strata import Strata, by_columns

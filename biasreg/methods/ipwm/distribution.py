@@ -74,7 +74,7 @@ class Distribution:
                     design.matrix(self._shifted(rows, name)),
                     2 ** len(self.parents[name]),
                 )
-                # A copy: a slice would reach a worker in another memory order, and round otherwise.
+                # A mere slice would reach a worker in another memory order, and round differently.
                 grid[name] = np.asfortranarray(matrix[first:]), matrix[:first] - matrix[0]
             else:
                 grid[name] = (
