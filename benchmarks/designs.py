@@ -71,6 +71,18 @@ def rare_outcome_in_sites(rng, n=4000, sites=20):
     return pd.DataFrame({"X": x, "Y": measure(rng, y, sp=0.97), "site": site})
 
 
+def rare_outcome_by_age(rng, n=6000, sites=30, effect=LOG2):
+    """Y ~ X + a + I(a**2) + C(site). The outcome is misclassified, with Sp 0.98.
+
+    The sites differ tenfold in size, and 35% are exposed.
+    """
+    a, size = rng.normal(size=n), np.geomspace(1, 10, sites)
+    site = rng.choice(sites, n, p=size / size.sum())
+    x = flip(rng, expit(-0.7 + 0.5 * a))
+    y = flip(rng, expit(-3.8 + effect * x + 0.4 * a + 0.1 * a**2 + 0.3 * np.sin(site)))
+    return pd.DataFrame({"X": x, "Y": measure(rng, y, sp=0.98), "a": a, "site": site})
+
+
 def many_covariates(rng, n=3000):
     """Y ~ X + c0 + ... + c14 + C(site)."""
     c, site = rng.normal(size=(n, 15)), rng.integers(20, size=n)

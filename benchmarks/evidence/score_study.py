@@ -73,6 +73,12 @@ HARD = {
         (br.Misclassification("Y", 0.8, 0.97),),
         "Y ~ X + C(site)",
     ),
+    "rare_outcome_by_age": Design(
+        "The same in 30 unequal sites, with a curved effect of age",
+        designs.rare_outcome_by_age,
+        (br.Misclassification("Y", 0.8, 0.98),),
+        "Y ~ X + a + I(a**2) + C(site)",
+    ),
     "extremes": Design(
         "Skewed errors, validated by extreme outcome, test and site",
         designs.validated_by_extremes,

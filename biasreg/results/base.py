@@ -87,7 +87,8 @@ class Result(Plots, VersionedOutput):
     bse : pandas.Series
         Standard errors: NaN without an interval, inf where a replicate is infinite.
     pvalues : pandas.Series
-        Two-sided Wald p-values from `bse`. NaN with priors, and for a risk.
+        Two-sided Wald p-values from `bse`; where the sandwich's limits are found by refitting,
+        those that agree with the limits. NaN with priors, and for a risk.
     nobs : int
         People analysed.
     replicates : pandas.DataFrame
@@ -149,10 +150,8 @@ class Result(Plots, VersionedOutput):
     @property
     def pvalues(self) -> pd.Series:
         inference = self._inference
-        with np.errstate(all="ignore"):
-            values = 2 * ndtr(-np.abs(inference.estimate / inference.std_error))
         usable = self._has_null & np.isfinite(inference.std_error) & (not inference.probabilistic)
-        return self._series(np.where(usable, values, np.nan))
+        return self._series(np.where(usable, 2 * ndtr(-inference.statistics), np.nan))
 
     @property
     def nobs(self) -> int:

@@ -40,6 +40,8 @@ def interval_method(inference: Inference) -> str:
     if inference.kept is not None:
         error = "no random error" if inference.interval is None else f"random error by {method}"
         return f"simulation, {len(inference.kept):,} draws; {error}"
+    if inference.curved is not None:
+        return f"{method}, with limits by refitting"
     return method if inference.total is None else f"{method}, {len(inference.total):,} replicates"
 
 
@@ -66,6 +68,11 @@ def coverage(
     else:
         stages = f", including that in {in_words(estimated)}" if estimated else ""
         said.append(f"{which} random sampling error{stages}.")
+    if inference.curved is not None:
+        said.append(
+            "The corrected outcome is sparse, so the limits are not the estimate plus and minus a "
+            "multiple of its standard error. Each is a refit to the data, reweighted by that much."
+        )
     fixed = [name for name in parameters.given if name not in parameters.uncertain]
     if fixed:
         said.append(

@@ -67,6 +67,11 @@ class Analysis(ABC):
         """Which estimates must be finite for there to be a result."""
         return np.ones(len(self.names), bool)
 
+    @property
+    def curved(self) -> bool:
+        """Whether it is so far from linear that the sandwich's limits are found by refitting."""
+        return False
+
     def small_sample(self, fitted: Batch) -> Array | None:
         """A factor on each pattern's influence, where the plain sandwich would be too narrow."""
         return None

@@ -22,6 +22,7 @@ from biasreg.solver.equations import Fit, spread
 from biasreg.solver.linalg import square_root
 from biasreg.uncertainty.analysis import Analysis, Job
 from biasreg.uncertainty.bootstrap import bootstrap
+from biasreg.uncertainty.curved import CurvedLimits
 from biasreg.uncertainty.draws import run_draws
 from biasreg.uncertainty.inference import Inference, skewed
 from biasreg.uncertainty.jackknife import jackknife, jackknife_influence
@@ -201,7 +202,11 @@ def _random_error(job: Job, point: Batch, inference: Inference) -> None:
                 'standard errors are unreliable: use interval="bootstrap".'
             )
     elif options.interval == "sandwich":
-        inference.wald_covariance = covariance(analysis, sandwich_influence(analysis, point))[0]
+        influence = sandwich_influence(analysis, point)
+        inference.wald_covariance = covariance(analysis, influence)[0]
+        if analysis.curved:
+            error = inference.std_error
+            inference.curved = CurvedLimits(job, inference.estimate, error, influence[0])
     elif options.interval == "conventional" and analysis.impute:
         inference.systematic = bootstrap(job, options.nboot or _IMPUTATIONS)[0]
         inference.total = _with_conventional_error(job, inference)

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from biasreg.arrays import Array
 from biasreg.distributions.parameters import Values
+from biasreg.uncertainty.curved import CurvedLimits
 from biasreg.uncertainty.percentiles import bca_levels, quantiles, replicate_covariance
 
 
@@ -38,6 +39,7 @@ class Inference:
     n_truncated_resamples: int = 0
     effective_size: Array | None = None  # of replicates that are not independent
     skew: float = 0.0  # of the normal error, if it comes from published limits
+    curved: CurvedLimits | None = None  # in place of the normal limits
 
     @property
     def probabilistic(self) -> bool:
@@ -67,6 +69,12 @@ class Inference:
     def std_error(self) -> Array:
         return np.sqrt(np.diag(self.covariance))
 
+    @property
+    def statistics(self) -> Array:
+        """How many standard errors each estimate lies from 0, on the scale of its limits."""
+        with np.errstate(all="ignore"):
+            return self.curved.statistics if self.curved else np.abs(self.estimate / self.std_error)
+
     def levels(self, alpha: float | None) -> Array:
         """The percentiles that give the limits."""
         alpha = 1 - self.conf_level if alpha is None else alpha
@@ -83,6 +91,8 @@ class Inference:
         with np.errstate(invalid="ignore"):
             if self.total is not None:
                 limits = quantiles(self.total, self.levels(alpha)).T
+            elif self.curved is not None:
+                limits = np.column_stack([self.curved.at(z) for z in ndtri(self.levels(alpha))])
             else:
                 margin = self.std_error[:, None] * skewed(ndtri(self.levels(alpha)), self.skew)
                 limits = self.estimate[:, None] + margin

@@ -142,7 +142,10 @@ class Units:
 
     def resample(self, size: int, rng: np.random.Generator) -> Array:
         """Bootstrap totals of each pattern: (size, patterns)."""
-        counts = self.draw(size, rng)
+        return self.totals_of(self.draw(size, rng))
+
+    def totals_of(self, counts: Array) -> Array:
+        """The patterns' totals under other counts of each kind of unit, (size, kinds)."""
         totals = counts if self._to_patterns is None else add_up(self._to_patterns, counts)
         return totals if self.time is None else totals + self.time
 

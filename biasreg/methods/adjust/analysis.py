@@ -267,6 +267,12 @@ class RegressionAnalysis(Analysis):
     def run(self, batch: Batch) -> Array:
         return self.fit(self.final_weights(batch), batch).limit
 
+    @property
+    def curved(self) -> bool:
+        """In sparse strata a corrected risk is a small difference, whose logarithm is skewed."""
+        # The two-phase factor of `small_sample` would be lost in a refit.
+        return self.fewer_terms and all(step.leverage() is None for step in self.steps.values())
+
     def small_sample(self, fitted: Batch) -> Array | None:
         on_weight = next((h for s in self.steps.values() if (h := s.leverage()) is not None), None)
         if on_weight is None:

@@ -202,6 +202,10 @@ class StandardisedRisks(DerivedAnalysis):
         self.slopes = self.calibrated_slopes(all_combinations(rows, [Variable(variable)]))
         self.means = Stage("the standardised risks", Means(2), base.stage.pattern)
 
+    @property
+    def curved(self) -> bool:
+        return self.base.curved
+
     def run(self, batch: Batch) -> Array:
         weighted = self.base.final_weights(batch)
         inputs, coefs = self.base.inputs(weighted, batch)

@@ -98,7 +98,8 @@ def evaluate(rerun: Rerun, points: Values) -> tuple[Array, Array]:
     """Estimates and limits, (points, k, 3), and each point's share of impossible draws.
 
     All points are first fitted as one batch, which also gives sandwich and jackknife limits. Points
-    that need resamples, imputations or draws from other priors are then run one by one.
+    that need resamples, imputations, refitted limits or draws from other priors are then run one by
+    one.
     """
     analysis, options = rerun.analysis, rerun.options
     size = len(next(iter(points.values())))
@@ -108,38 +109,38 @@ def evaluate(rerun: Rerun, points: Values) -> tuple[Array, Array]:
     if uncertain:
         job = replace(job, options=replace(options, interval=None))
     parts = map_blocks(_block, job, size, draws_per_block(job), "grid")
-    estimates, impossible = (np.concatenate([part[k] for part in parts]) for k in (0, 1))
+    estimates, impossible, alone = (np.concatenate(each) for each in zip(*parts, strict=True))
     shares = impossible.astype(float)
-    if uncertain or options.interval in ("bootstrap", "bca") or analysis.impute:
-        finite = np.isfinite(estimates[:, analysis.essential, 0]).all(axis=1)
-        pending = np.arange(size) if uncertain else np.flatnonzero(finite)
-        for k in pending:
-            fixed = _fixed_at(rerun, {name: float(values[k]) for name, values in points.items()})
-            try:
-                with silencing_warnings():
-                    inference = infer(fixed.analysis, fixed.options)[0]
-            except BiasregError:
-                # Keep the batch's NaN or ±inf. Its finite values fix the other priors at their
-                # medians, so they are not the estimates that were asked for.
-                if uncertain:
-                    estimates[k][np.isfinite(estimates[k])] = np.nan
-                continue
-            estimates[k] = np.column_stack([inference.estimate, inference.limits()])
-            if inference.kept is not None:
-                shares[k] = ((~inference.kept).sum() + inference.n_truncated) / options.ndraws
-    elif options.interval == "conventional":
+    alone |= options.interval in ("bootstrap", "bca") or analysis.impute
+    alone &= np.isfinite(estimates[:, analysis.essential, 0]).all(axis=1)
+    for k in np.flatnonzero(alone | uncertain):
+        fixed = _fixed_at(rerun, {name: float(values[k]) for name, values in points.items()})
+        try:
+            with silencing_warnings():
+                inference = infer(fixed.analysis, fixed.options)[0]
+        except BiasregError:
+            # Keep the batch's NaN or ±inf. Its finite values fix the other priors at their
+            # medians, so they are not the estimates that were asked for.
+            if uncertain:
+                estimates[k][np.isfinite(estimates[k])] = np.nan
+            continue
+        estimates[k] = np.column_stack([inference.estimate, inference.limits()])
+        if inference.kept is not None:
+            shares[k] = ((~inference.kept).sum() + inference.n_truncated) / options.ndraws
+    if options.interval == "conventional" and not (uncertain or analysis.impute):
         estimates[..., 1:] = _normal_limits(
             job, estimates[..., 0], analysis.unadjusted_covariance()[None]
         )
     return estimates, shares
 
 
-def _block(job: Job, block: range) -> tuple[Array, Array]:
+def _block(job: Job, block: range) -> tuple[Array, Array, Array]:
+    """Estimates with any normal limits, which points are impossible, and which need refits."""
     analysis = job.analysis
     estimates = np.full((len(block), len(analysis.names), 3), np.nan)
     values = some(job.values, slice(block.start, block.stop))
     possible = spread(analysis.parameters.admissible(values), len(block))
-    impossible = ~possible
+    impossible, curved = ~possible, np.zeros(len(block), bool)
     if possible.any():
         values = some(values, possible)
         fitted = job.systematic(values)
@@ -148,9 +149,12 @@ def _block(job: Job, block: range) -> tuple[Array, Array]:
             with np.errstate(invalid="ignore"):
                 covariances = covariance(analysis, influence_each(job, values, fitted))
             estimates[possible, :, 1:] = _normal_limits(job, fitted.estimates, covariances)
+        if job.options.interval == "sandwich":
+            for used, own in job.by_estimator(fitted.estimator):
+                curved[np.flatnonzero(possible)[own]] = used.analysis.curved
     if analysis.impossible == "discard":
         estimates[impossible] = np.nan
-    return estimates, impossible
+    return estimates, impossible, curved
 
 
 def _normal_limits(job: Job, estimates: Array, covariances: Array) -> Array:

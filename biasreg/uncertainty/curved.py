@@ -1,0 +1,94 @@
+"""Sandwich limits for an estimate that is far from linear in the data.
+
+With n_j units of kind j, whose influence on an estimate is u_j, and a standard error σ, the counts
+
+    n_j(z) = n_j·(1 + z·u_j/σ)
+
+move that estimate by z·σ to first order. They are its least favourable direction. The normal limit
+is that first-order move. The limit here is the analysis refitted to those counts, which is the ABC
+limit without its constants for bias and acceleration. It does not depend on the estimate's scale.
+So where a corrected risk is near 0, the limits of its logarithm reach much further down than up.
+
+Counts cannot be negative. Beyond the z at which the first of them is 0, as may happen with few
+clusters, the limit goes on in a straight line with slope σ. A refit that fails, or moves the
+estimate the wrong way, leaves the normal limit.
+
+References
+----------
+DiCiccio TJ, Efron B (1992). More accurate confidence intervals in exponential families.
+Biometrika 79, 231-245.
+
+Efron B, Tibshirani RJ (1993). An Introduction to the Bootstrap. Chapman and Hall.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.optimize import brentq
+
+from biasreg.arrays import Array
+from biasreg.uncertainty.analysis import Job
+from biasreg.uncertainty.workers import map_blocks
+
+
+@dataclass
+class CurvedLimits:
+    """The limits of each estimate at any normal deviate z. Each costs one fit."""
+
+    job: Job
+    estimate: Array
+    std_error: Array
+    influence: Array  # (kinds, k), as the sandwich gives it
+    _known: dict[float, Array] = field(default_factory=dict)
+
+    @property
+    def _usable(self) -> Array:
+        finite = np.isfinite(self.estimate) & np.isfinite(self.std_error)
+        return np.flatnonzero(finite & (self.std_error > 0))
+
+    def at(self, z: float) -> Array:
+        """Every estimate's limit, (k,): a lower one if z is negative."""
+        if z not in self._known:
+            limits, terms = self.estimate + z * self.std_error, self._usable
+            if len(terms):
+                limits[terms] = self._limits(self.job, terms, z)
+            self._known[z] = limits
+        return self._known[z]
+
+    @cached_property
+    def statistics(self) -> Array:
+        """For each estimate, the |z| at which its limit is 0, so that tests agree with limits."""
+        sizes = np.abs(self.estimate / self.std_error)
+        quiet = replace(self.job, options=replace(self.job.options, progress=False))
+        for term in self._usable:
+            side = -np.sign(self.estimate[term])
+
+            def beyond_null(size: float, term: int = term, side: float = side) -> float:
+                limit = self._limits(quiet, np.array([term]), side * size)[0]
+                return float(np.arctan(side * limit / self.std_error[term]))  # finite at ±inf
+
+            near, far = 0.0, sizes[term]
+            while beyond_null(far) < 0:
+                near, far = far, 2 * far
+            sizes[term] = brentq(beyond_null, near, far, xtol=1e-6) if far else 0.0
+        return np.asarray(sizes)
+
+    def _limits(self, job: Job, terms: Array, z: float) -> Array:
+        units, estimate, error = job.analysis.units, self.estimate[terms], self.std_error[terms]
+        # The influences hold one root of the strata's factor n/(n − 1). A move of z·σ needs both.
+        factor = np.sqrt(units.small_sample[units.stratum])
+        change = z * factor * self.influence[:, terms].T / error[:, None]
+        share = 1 / np.maximum(-change.min(axis=1), 1)  # of the way, before a count is negative
+        counts = units.count * np.maximum(1 + share[:, None] * change, 0)
+        refit = partial(_refits, counts)
+        fits = np.vstack(map_blocks(refit, job, len(terms), job.analysis.block, "limits"))
+        reached = fits[np.arange(len(terms)), terms]
+        straight = np.where((reached - estimate) * z > 0, 1 - share, 1.0)
+        return np.asarray(np.where(straight < 1, reached, estimate) + straight * z * error)
+
+
+def _refits(counts: Array, job: Job, block: range) -> Array:
+    return job.run(job.analysis.units.totals_of(counts[block.start : block.stop]), job.values)[0]
