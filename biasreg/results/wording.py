@@ -70,8 +70,8 @@ def coverage(
         said.append(f"{which} random sampling error{stages}.")
     if inference.curved is not None:
         said.append(
-            "The corrected outcome is sparse, so the limits are not the estimate plus and minus a "
-            "multiple of its standard error. Each is a refit to the data, reweighted by that much."
+            "The corrected outcome is sparse, so normal limits would be too wide. These come from "
+            "refitting to reweighted data, and are not symmetric about the estimate."
         )
     fixed = [name for name in parameters.given if name not in parameters.uncertain]
     if fixed:

@@ -3,7 +3,9 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.special import expit
 
 import biasreg as br
 from benchmarks import designs
@@ -103,3 +105,16 @@ def test_ipwm_is_checked_too(recall, formulas, advice, mended):
     if mended:
         right = br.ipwm([*formulas[:2], mended], recall, **roles)
         assert wrong.logOR - right.logOR > 0.3
+
+
+@pytest.mark.filterwarnings("ignore:There is no finite estimate")
+def test_a_validated_outcome_in_sparse_sites_is_checked_under_its_own_terms():
+    rng = np.random.default_rng(0)
+    site, x = rng.integers(12, size=2000), designs.flip(rng, np.full(2000, 0.35))
+    y = designs.flip(rng, expit(-3.6 + 0.7 * x))
+    data = pd.DataFrame({"X": x, "Ys": designs.measure(rng, y, sp=0.97), "site": site})
+    data["Y"] = np.where(rng.random(2000) < 0.25, y, np.nan)
+    fit = br.adjust("Y ~ X + C(site)", data, [br.Misclassification("Y", measured="Ys")], nboot=0)
+    text = " ".join(str(fit.summary()).split())
+    assert "the regression's own terms" in text
+    assert "against augmented inverse-probability weighting" in text

@@ -188,21 +188,20 @@ class PrevalenceStep(RateStep):
         where = f"{_strata_of(self.model.rows, outside)} ({share:.1%} of the data)"
         if len(m.levels) > 2:
             return f"The matrix of {m.name} is impossible in {where}: it implies a negative share."
-        if not self.model.few_strata:
-            return (
-                f"{rates_in_words(m.name, matrices[stratum])} imply a true prevalence outside "
-                f"[0, 1], which is impossible, in {where}. In sparse strata chance alone does "
-                f"that. {shares.allowed(stratum)}"
-            )
-        coef = (
-            Logistic(self.model.matrix, m.measured * 1.0, np.abs(weights))
-            .fit(Inputs(weights[None]))
-            .coef
+        if self.model.few_strata:
+            measured = Logistic(self.model.matrix, m.measured * 1.0, np.abs(weights))
+            coef = measured.fit(Inputs(weights[None])).coef
+            positive = level_probabilities(coef, self.model.matrix)[0, 1]
+            positive = positive[(m.strata.of_row == stratum) & (weights > 1e-12 * weights.sum())]
+            # Taken as exact, a stratum with no positives would allow only a perfect test.
+            if (np.abs(positive - 0.5) < 0.5 - 1e-6).all():
+                among = f" for {m.strata.name(stratum)}" if m.strata.by else ""
+                return impossible_rates(m.name, matrices[stratum], where, positive, among)
+        return (
+            f"{rates_in_words(m.name, matrices[stratum])} imply a true prevalence outside "
+            f"[0, 1], which is impossible, in {where}. In sparse strata chance alone does "
+            f"that. {shares.allowed(stratum)}"
         )
-        positive = level_probabilities(coef, self.model.matrix)[0, 1]
-        positive = positive[(m.strata.of_row == stratum) & (weights > 1e-12 * weights.sum())]
-        among = f" for {m.strata.name(stratum)}" if m.strata.by else ""
-        return impossible_rates(m.name, matrices[stratum], where, positive, among)
 
     def remedy(self, seen: ValidatedRows) -> Remedy | None:
         m, remedies = self.measurement, [super().remedy(seen)]

@@ -151,7 +151,8 @@ def _augmented(
 ) -> RegressionAnalysis | None:
     try:
         with silencing_warnings():
-            return RegressionAnalysis(replace(context, impute=False), biases, analysis.impossible)
+            other = RegressionAnalysis(replace(context, impute=False), biases, analysis.impossible)
+            return other.successor() if analysis.fewer_terms else other
     except BiasregError:  # with a copy for every level, the validated rows can pass a size limit
         return None
 

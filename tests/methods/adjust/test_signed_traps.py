@@ -291,3 +291,12 @@ def test_the_summary_asks_for_a_confounders_prevalence_at_fixed_covariates():
     data, bias = drawn(designs.hump), br.UnmeasuredConfounder({1: 0.4, 0: 0.2}, 2.0, by="X")
     assert "at fixed covariates" in said(br.adjust("Y ~ X + a", data, [bias], nboot=0))
     assert "at fixed covariates" not in said(br.adjust("Y ~ X", data, [bias], nboot=0))
+
+
+def test_a_small_stratum_without_positives_does_not_demand_a_perfect_test():
+    data = drawn(designs.rare_outcome_in_sites, n=1600, sites=4)
+    data.loc[(data.site == 2) & (data.X == 1), "Y"] = 0
+    with pytest.warns(br.BiasregWarning, match="impossible") as caught:
+        br.adjust("Y ~ X + C(site)", data, [br.Misclassification("Y", 0.8, 0.97)], nboot=0)
+    least = re.search(r"a specificity from (\S+) to 1", str(caught[0].message))[1]
+    assert 0.8 < float(least) < 0.97
