@@ -11,11 +11,14 @@ import numpy as np
 from scipy import sparse
 
 from biasreg.arrays import Array
+from biasreg.solver.tiles import tiled_product
 
 _RANK_TOLERANCE = 1e-11
 _WELL_CONDITIONED = 1e-5
 _MOST_PRODUCTS = 2**25  # numbers kept for the rows' column products
 _FEW_GROUPS = 8
+_MOST_RUNS = 4
+_SAME = 1e-12  # between two rows' coordinates
 _CHUNK = 2**14  # rows
 
 
@@ -97,7 +100,7 @@ def summing_matrix(group: Array, n_groups: int, factor: Array | None = None) -> 
 def add_up(matrix: sparse.csc_array, batch: Array) -> Array:
     """Apply a summing matrix to every replicate of an (R, rows) batch."""
     if matrix.shape[0] <= _FEW_GROUPS <= len(batch):  # a sparse product would first transpose it
-        return np.asarray(batch @ matrix.toarray().T)
+        return tiled_product(batch, matrix.toarray().T)
     return np.ascontiguousarray((matrix @ batch.T).T)
 
 
@@ -178,12 +181,29 @@ class Basis:
     def rows_as(self, dtype: Any) -> Array:
         return self._single_rows if dtype == np.float32 else self.rows
 
-    def signed_rows(self, signs: Array, dtype: Any) -> Array:
-        """Each row times its sign. They are kept, so a basis serves one set of signs."""
-        kept = vars(self).setdefault("_signed", {})
-        if dtype not in kept:
-            kept[dtype] = (self.rows * signs[:, None]).astype(dtype, copy=False)
-        return np.asarray(kept[dtype])
+    @cached_property
+    def _shifts(self) -> Array:
+        for runs in range(_MOST_RUNS, 1, -1):
+            if self.n % runs == 0:
+                columns = self.rows.T.reshape(self.rank, runs, -1)
+                shifts = columns[:, :, :1] - columns[:, :1, :1]
+                differences = (
+                    np.abs(column - column[0] - shift).max()
+                    for column, shift in zip(columns, shifts, strict=True)
+                )
+                if all(difference < _SAME for difference in differences):
+                    return np.ascontiguousarray(shifts[:, 1:, 0].T)
+        return np.empty((0, self.rank))
+
+    def runs(self, dtype: Any) -> tuple[Array, Array]:
+        """The first run of rows, and the shift that turns it into each later run.
+
+        Copies come in runs, one for each true value. Unless that value interacts with a covariate,
+        each run is the first plus a constant row, and one exponential serves all of a person's
+        copies. A design without this form is a single run.
+        """
+        length = self.n // (1 + len(self._shifts))
+        return self.rows_as(dtype)[:length], self._shifts.astype(dtype)
 
     def gram(self, weights: Array, part: slice = slice(None)) -> Array:
         """X'WX over the rows in `part`, for each replicate's weights, in their precision."""

@@ -26,6 +26,7 @@ misclassified discrete covariates. Statistics in Medicine 27, 1911-1933.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,6 +68,12 @@ def centred_in_strata(
         if max(column.max(), -column.min()) <= _ROUNDING * size:
             column[:] = 0.0
     return centred
+
+
+def _checked_score(fitted: Array, totals: Array, data: _Events) -> Array:
+    """NaN where signed weights leave a risk set with events no positive total."""
+    negative = ((totals <= 0) & (data.events.T != 0)).any(axis=0)
+    return np.where(negative[:, None], np.nan, data.observed - fitted).astype(float)
 
 
 class PartialLikelihood(DesignLikelihood):
@@ -150,8 +157,35 @@ class PartialLikelihood(DesignLikelihood):
             events = data.events.sum(axis=1)[:, None, None]
             information += self.basis.gram(expected.T)
             information -= fitted[:, :, None] * fitted[:, None] / events + data.between * events
-        negative = ((totals <= 0) & (data.events.T != 0)).any(axis=0)
-        return np.where(negative[:, None], np.nan, data.observed - fitted).astype(float)
+        return _checked_score(fitted, totals, data)
+
+    @cached_property
+    def _first_run(self) -> RiskSets | None:
+        """The sets of the first run of copies, if all runs have the same follow-up."""
+        length, follow_up = len(self.basis.runs(np.float64)[0]), self.sets.follow_up
+        columns = (each for each in vars(follow_up).values() if each is not None)
+        if any((column.reshape(-1, length) != column[:length]).any() for column in columns):
+            return None
+        return self.sets.of_rows(np.arange(length))
+
+    def lean_score(self, theta: Array, data: _Events) -> Array:
+        """A person's copies share one exponential, and enter the risk sets as their sum."""
+        if data.offset is not None or (sets := self._first_run) is None:
+            return self._score_pass(theta, data)
+        rows, shifts = self.basis.runs(data.weights.dtype)
+        theta = np.ascontiguousarray(theta.T, rows.dtype)
+        first, *later = np.split(data.weights.T, len(shifts) + 1)
+        relative = np.exp(rows @ theta)
+        later = [weights * relative for weights in later]
+        risks, factors = first * relative, np.exp(shifts @ theta)
+        for more, factor in zip(later, factors, strict=True):
+            risks += more * factor
+        totals = sets.in_terms(risks)
+        hazard = sets.over_terms(ratio(data.events.T, totals))
+        fitted = np.multiply(risks, hazard, out=risks).T @ rows
+        for more, factor, shift in zip(later, factors, shifts, strict=True):
+            fitted += np.outer(factor * np.einsum("nr,nr->r", more, hazard), shift)
+        return _checked_score(fitted, totals, data)
 
     def near(self, start: Array, data: _Events) -> _Events:
         first = subset(data, np.arange(1))

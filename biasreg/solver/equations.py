@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -47,10 +47,23 @@ class Fit:
     limit: Array  # (R, p)
     converged: Array  # (R,)
     diverged: Array  # (R,): whether some fitted value goes to the end of its range
+    # A fit to one set of weights keeps them, and whatever its resamples can share.
+    inputs: Inputs | None = None
+    shared: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def exact(cls, coef: Array) -> Fit:
         return cls(coef, coef, np.ones(len(coef), bool), np.zeros(len(coef), bool))
+
+    @property
+    def regular(self) -> bool:
+        """Whether resamples will lie close. Those of a separated sample are separated too."""
+        return bool((self.converged & ~self.diverged).all())
+
+    def put(self, which: Array, other: Fit) -> None:
+        """Replace some of the replicates."""
+        for name in ("coef", "limit", "converged", "diverged"):
+            getattr(self, name)[which] = getattr(other, name)
 
 
 class EstimatingEquations(ABC):
@@ -126,7 +139,7 @@ def each_array(data: Arrays, function: Any) -> Arrays:
     return kind(*(None if part is None else applied(part) for part in data))
 
 
-def chosen_rows(array: Array, chosen: Array) -> Array:
+def chosen_rows(array: Array, chosen: Array | slice) -> Array:
     """Some replicates of a batch array. One that all replicates share stays shared."""
     return array if len(array) == 1 else array[chosen]
 

@@ -29,6 +29,8 @@ from biasreg.solver.equations import (
     sums_by_column,
 )
 from biasreg.solver.linear_predictor import PredictorLikelihood, some_rows
+from biasreg.solver.logistic_sums import expected_sums
+from biasreg.solver.tiles import tiled_product
 
 _CERTAIN = 40.0  # log odds that stand for a probability of 0 or 1
 _NEGLIGIBLE = 1e-10  # odds that only separation in an earlier model leaves behind
@@ -64,9 +66,10 @@ class Groups(NamedTuple):
         return eta if self.offset is None else eta + self.offset
 
 
-class _Signed(NamedTuple):
+class _Observed(NamedTuple):
     weights: Array
-    offset: Array | None  # times 2y − 1
+    observed: Array  # (R, rank): Σ w·y·x
+    offset: Array | None
 
 
 class ExponentialFamily(PredictorLikelihood):
@@ -110,9 +113,15 @@ class ExponentialFamily(PredictorLikelihood):
     def prepare(self, inputs: Inputs) -> Groups:
         if not self.merged:
             return self._by_row(inputs)
+        weights, offset = self._by_group(inputs)
+        return Groups(weights, add_up(self._sums, inputs.weights), offset)
+
+    def _by_group(self, inputs: Inputs) -> tuple[Array, Array | None]:
+        """Each group's total weight, and its offset."""
+        if not self.merged:
+            return inputs.weights, inputs.offset
         offset = None if inputs.offset is None else inputs.offset[:, self.first]
-        weights = inputs.weights
-        return Groups(add_up(self._totals, weights), add_up(self._sums, weights), offset)
+        return add_up(self._totals, inputs.weights), offset
 
     def _signed_rows(self, total: Array, sums: Array) -> Array:
         """The rows whose total and sum no weights of 0 or more could give."""
@@ -180,34 +189,20 @@ class Logistic(ExponentialFamily):
         np.subtract(expected, curvature, out=curvature)
         return np.subtract(events, expected, out=expected), curvature
 
-    def lean(self, data: Groups) -> Any:
-        if self.merged or self._signs is None:
-            return data
-        return _Signed(data.weights, None if data.offset is None else data.offset * self._signs)
-
     @cached_property
-    def _signs(self) -> Array | None:
-        binary = ((self.response == 0) | (self.response == 1)).all()
-        return 2 * self.response - 1 if binary else None
+    def _events(self) -> tuple[Array, Array]:
+        """The rows with an event, and their y·x."""
+        events = np.flatnonzero(self.response)
+        return events, self.basis.rows[self.group[events]] * self.response[events, None]
 
-    def _score_pass(self, theta: Array, data: Any, information: Array | None = None) -> Array:
-        """With s = 2y − 1 the score is Σ w·s·x/(1 + exp(s·η)), in the fewest operations."""
-        if not isinstance(data, _Signed):
-            return super()._score_pass(theta, data, information)
-        assert self._signs is not None
-        rows, size = (
-            self.basis.signed_rows(self._signs, data.weights.dtype),
-            replicates(theta, *data),
-        )
-        theta, score = theta.astype(rows.dtype), np.zeros((size, self.basis.rank))
-        for part in self._tiles(size):
-            odds = theta @ rows[part].T
-            odds = odds if data.offset is None else odds + data.offset[:, part]
-            np.exp(odds, out=odds)
-            odds += 1
-            spare = odds if len(odds) == size else None
-            score += np.divide(data.weights[:, part], odds, out=spare) @ rows[part]
-        return score
+    def lean(self, inputs: Inputs) -> _Observed:
+        events, rows = self._events
+        observed = tiled_product(inputs.weights.take(events, axis=1), rows)
+        weights, offset = self._by_group(inputs)
+        return _Observed(weights, observed, offset)
+
+    def lean_score(self, theta: Array, data: _Observed) -> Array:
+        return data.observed - expected_sums(self.basis, theta, data.weights, data.offset)
 
     def cold_start(self, data: Groups) -> Array:
         mean = min(max(self.mean, 1e-9), 1 - 1e-9)

@@ -17,7 +17,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -27,27 +26,17 @@ from biasreg.arrays import Array
 from biasreg.solver import linalg
 from biasreg.solver.basis import add_up, summing_matrix
 from biasreg.solver.equations import (
-    Fit,
     Inputs,
     replicates,
     spread,
 )
 from biasreg.solver.glm import Groups, Logistic, both_probabilities
+from biasreg.solver.joint_score import JointScore
 from biasreg.solver.newton import Derivatives, Likelihood, safe_length
 
 _EM_STEPS = 5
 _MANY, _MANY_COPIES = 8, 200  # replicates and copies, from which quasi-Newton steps pay
 _MOST_SCORES = 2**17
-
-
-class _Matrices(NamedTuple):
-    """The parts side by side. A *group* is one of a part's distinct design rows."""
-
-    design: Any  # (groups, rank)
-    events: Any  # (copies, rank): the design where the response is 1, and otherwise 0
-    of_copies: Any  # (copies, groups): each copy's group in each part
-    of_groups: Any  # its transpose
-    rows: Any  # (rows, copies)
 
 
 class JointLogistic(Likelihood):
@@ -75,7 +64,7 @@ class JointLogistic(Likelihood):
         # Rows with equally many copies, as (copies, rows) arrays of positions.
         self._alike = [
             order[starts[sizes == size] + np.arange(size)[:, None]]
-            for size in np.unique(sizes[sizes > 1])
+            for size in np.unique(sizes[sizes > 0])
         ]
         self._design = np.hstack([part.basis.rows[part.group] for part in parts])
         self._part_of = np.repeat(np.arange(len(parts)), [part.basis.rank for part in parts])
@@ -127,7 +116,7 @@ class JointLogistic(Likelihood):
         return missing
 
     def _pieces(self, size: int) -> Iterator[tuple[Array, slice]]:
-        for alike in self._alike:
+        for alike in (alike for alike in self._alike if len(alike) > 1):
             width = max(_MOST_SCORES // (len(alike) * len(self.inverse)), 1)
             for first in range(0, alike.shape[1], width):
                 copies = alike[:, first : first + width]
@@ -153,65 +142,42 @@ class JointLogistic(Likelihood):
             - self._missing_information(expected, share, residuals),
         )
 
-    def _solve(self, theta: Array, data: Inputs, start: Fit | None) -> Fit:
-        size, warm = (
-            replicates(*data),
-            start is not None and (start.converged & ~start.diverged).all(),
-        )
-        if (
-            not warm
-            or size < _MANY
-            or len(theta) > 1
-            or len(self.row) < _MANY_COPIES
-            or self.signed(data).any()
-        ):
-            return self.maximise(theta, data)
-        solution, converged = self._quasi_newton(self._quick_score, theta, data)
-        return self._completed(solution, converged, theta, data)
+    def shares_curvature(self, inputs: Inputs) -> bool:
+        many = replicates(*inputs) >= _MANY and len(self.row) >= _MANY_COPIES
+        return many and not self.signed(inputs).any()
 
     @cached_property
-    def _matrices(self) -> dict[Any, _Matrices]:
-        """In each precision."""
-        groups = sparse.hstack([summing_matrix(part.group, part.basis.n).T for part in self.parts])
-        responses = np.column_stack([part.response for part in self.parts])
-        double = _Matrices(
-            block_diag(*(part.basis.rows for part in self.parts)),
-            self._design * responses[:, self._part_of],
-            sparse.csr_array(groups),
-            sparse.csr_array(groups.T),
-            sparse.csr_array(self._rows),
+    def _quick(self) -> JointScore:
+        return JointScore(self.parts, self._spans, self._alike)
+
+    def lean(self, inputs: Inputs) -> Inputs:
+        rows, copies, known = (
+            self.row[self._quick.first_copies],
+            self._quick.copies,
+            inputs.likelihood,
         )
-        single = _Matrices(*(matrix.astype(np.float32) for matrix in double))
-        return {np.dtype(np.float64): double, np.dtype(np.float32): single}
+        # In the order of the blocks, with the replicates side by side in memory.
+        likelihood = None if known is None else known.T[copies].T
+        return Inputs(inputs.weights.T[rows].T, likelihood=likelihood)
+
+    def lean_score(self, theta: Array, data: Inputs) -> Array:
+        return self._quick(theta, data)
+
+    @cached_property
+    def _spanning(self) -> list[sparse.csr_array]:
+        """For each part, the matrix from `lean`'s weights to those of its `spanning_part`."""
+        of_rows = sparse.csr_array(self._rows)[self.row[self._quick.first_copies]].T
+        groups = (sparse.csr_array(summing_matrix(p.group, p.basis.n)) for p in self.parts)
+        return [
+            sparse.csr_array(adding[part.basis.spanning_part[0]] @ of_rows)
+            for adding, part in zip(groups, self.parts, strict=True)
+        ]
 
     def least_support(self, data: Inputs) -> Array:
-        m, support = (
-            self._matrices[np.dtype(np.float32)],
-            np.zeros((len(data.weights), *self.inverse.shape[:1] * 2)),
-        )
-        totals, start = m.of_groups @ data.weights.T.astype(np.float32)[self.row], 0
-        for part, span in zip(self.parts, self._spans, strict=True):
-            rows, basis = part.basis.spanning_part
-            support[:, span, span] = basis.gram(totals[start + rows].T.astype(float))
-            start += part.basis.n
+        support = np.zeros((len(data.weights), len(self.inverse), len(self.inverse)))
+        for part, span, adding in zip(self.parts, self._spans, self._spanning, strict=True):
+            support[:, span, span] = part.basis.spanning_part[1].gram((adding @ data.weights.T).T)
         return support
-
-    def _quick_score(self, theta: Array, data: Inputs) -> Array:
-        """With log P(copy) = Σ y·η − Σ log(1 + exp η), and all the parts in one product."""
-        m, theta = self._matrices[data.weights.dtype], theta.T.astype(data.weights.dtype)
-        odds = m.design @ theta
-        total = np.exp(odds, out=odds) + 1
-        risks = np.divide(odds, total, out=odds)
-        joint = m.events @ theta
-        joint -= m.of_copies @ np.log(total, out=total)
-        np.exp(joint, out=joint)
-        if data.likelihood is not None:
-            joint = joint * data.likelihood.T
-        expected = (data.weights.T / (m.rows @ joint)).take(self.row, axis=0)
-        expected *= joint
-        fitted = m.of_groups @ expected
-        fitted *= risks
-        return np.asarray(expected.T @ m.events - fitted.T @ m.design, float)
 
     def score(self, coef: Array, inputs: Inputs) -> Array:
         _, share, residuals, _ = self._e_step(coef @ self.inverse.T, inputs)

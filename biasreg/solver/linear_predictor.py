@@ -24,9 +24,10 @@ from biasreg.solver.equations import (
     subset,
 )
 from biasreg.solver.newton import SAFE_CHANGE, Derivatives, Likelihood, safe_length
+from biasreg.solver.tiles import TILE
 
-_TILE = 2**16  # numbers per array, so that a tile's arrays stay in the cache
 _MANY = 8  # replicates and columns, from which it pays to share one information matrix
+_MOST_FOR_SLOPES = 40  # columns; the cost grows with their cube
 _LARGE = 1000  # entries of the design
 
 
@@ -62,33 +63,29 @@ class DesignLikelihood(Likelihood):
     def step_length(self, theta: Array, step: Array) -> Array:
         if (self.basis.reach(step) < SAFE_CHANGE).all():
             return np.ones(len(step))
-        tiles = (
-            self.basis.rows[start : start + _TILE].T for start in range(0, self.basis.n, _TILE)
-        )
+        tiles = (self.basis.rows[start : start + TILE].T for start in range(0, self.basis.n, TILE))
         return np.asarray(
             np.min([safe_length(theta @ rows, step @ rows) for rows in tiles], axis=0)
         )
 
+    @property
+    def _quick(self) -> bool:
+        return self.single_precision and self.basis.rows.size >= _LARGE
+
+    def shares_curvature(self, inputs: Inputs) -> bool:
+        many = min(replicates(*inputs), self.basis.rank) >= _MANY
+        return self.steps_by_score and self._quick and many
+
+    def lean_score(self, theta: Array, data: Any) -> Array:
+        return self._score_pass(theta, data)
+
     def _solve(self, theta: Array, data: Any, start: Fit | None) -> Fit:
-        large = self.basis.rows.size >= _LARGE and replicates(*data) > 1
-        # The resamples of a separated sample are separated too, and need the damped steps.
-        warm = start is not None and (start.converged & ~start.diverged).all()
-        if not (self.single_precision and large and warm):
+        if not (self._quick and replicates(*data) > 1 and start and start.regular):
             return self.maximise(theta, data)
-        size = replicates(*data)
-        solution, converged = spread(theta, size).copy(), np.zeros(size, bool)
-        if self.steps_by_score and len(theta) == 1 and min(size, self.basis.rank) >= _MANY:
-            solution, converged = self._quasi_newton(self._score_pass, theta, data)
-        if not converged.all():
-            rest = ~converged
-            start_at, own = (
-                chosen_rows(theta, rest),
-                subset(data, rest) if converged.any() else data,
-            )
-            solution[rest], converged[rest] = self._undamped_newton(
-                start_at, self.near(start_at, own)
-            )
-        return self._completed(solution, converged, theta, data)
+        return self._completed(
+            *self._undamped_newton(theta, self.near(theta, data)),
+            lambda hard: self.maximise(chosen_rows(theta, hard), subset(data, hard)),
+        )
 
     def _undamped_newton(self, start: Array, data: Any) -> tuple[Array, Array]:
         """Undamped steps in single precision, then a check and polish in double.
@@ -140,7 +137,7 @@ class PredictorLikelihood(DesignLikelihood):
         return self.terms(eta, data)[1:]
 
     def _tiles(self, size: int) -> list[slice]:
-        count = -(-self.basis.n // max(_TILE // size, 512))
+        count = -(-self.basis.n // max(TILE // size, 512))
         width = -(-self.basis.n // count)
         return [slice(start, start + width) for start in range(0, self.basis.n, width)]
 
@@ -166,6 +163,15 @@ class PredictorLikelihood(DesignLikelihood):
             if information is not None:
                 information += self.basis.gram(curvature, part)
         return score
+
+    def information_slopes(self, theta: Array, data: Any) -> Array | None:
+        """−Σ l'''(η)·x_j·xx' for each j. It would mislead where a step only undoes an offset."""
+        if self.basis.rank > _MOST_FOR_SLOPES or getattr(data, "offset", None) is not None:
+            return None
+        eta, rows = theta @ self.basis.rows.T, self.basis.rows_as(np.float32)
+        above, below = (self.terms(eta + change, data)[2][0] for change in (1e-3, -1e-3))
+        third = ((above - below) / 2e-3).astype(np.float32)
+        return np.vstack([self.basis.gram(third[None] * column) for column in rows.T])
 
     def support(self, data: Any) -> Array:
         return self.basis.gram(np.abs(data.weights))

@@ -48,10 +48,11 @@ class LoadedLikelihood(DesignLikelihood):
         self.tolerance, self.linear_in_weights = wide.tolerance, wide.linear_in_weights
 
     def prepare(self, inputs: Inputs) -> _Loaded:
+        return _Loaded(self.wide.prepare(inputs), self._maps(inputs))
+
+    def _maps(self, inputs: Inputs) -> Array:
         assert inputs.loadings is not None
-        return _Loaded(
-            self.wide.prepare(inputs), self.wide.inverse @ inputs.loadings @ self.transform
-        )
+        return np.asarray(self.wide.inverse @ inputs.loadings @ self.transform)
 
     def derivatives(self, theta: Array, data: _Loaded) -> Derivatives:
         value, score, information = self.wide.derivatives(data.widened(theta), data.wide)
@@ -72,8 +73,11 @@ class LoadedLikelihood(DesignLikelihood):
     def support(self, data: _Loaded) -> Array:
         return data.matrix(self.wide.support(data.wide))
 
-    def lean(self, data: _Loaded) -> _Loaded:
-        return data._replace(wide=self.wide.lean(data.wide))
+    def lean(self, inputs: Inputs) -> _Loaded:
+        return _Loaded(self.wide.lean(inputs), self._maps(inputs))
+
+    def lean_score(self, theta: Array, data: _Loaded) -> Array:
+        return data.vector(self.wide.lean_score(data.widened(theta), data.wide))
 
     def least_support(self, data: _Loaded) -> Array:
         return data.matrix(self.wide.least_support(data.wide))
@@ -99,12 +103,7 @@ class LoadedLikelihood(DesignLikelihood):
         return self.wide, (inputs.loadings @ coef[..., None])[..., 0]
 
     def row_scores(self, coef: Array, inputs: Inputs) -> Array:
-        return (
-            self.wide.row_scores(self.unloaded(coef, inputs)[1], inputs) @ self.prepare(inputs).maps
-        )
+        return self.wide.row_scores(self.unloaded(coef, inputs)[1], inputs) @ self._maps(inputs)
 
     def unit_scores(self, coef: Array, inputs: Inputs) -> Array:
-        return (
-            self.wide.unit_scores(self.unloaded(coef, inputs)[1], inputs)
-            @ self.prepare(inputs).maps
-        )
+        return self.wide.unit_scores(self.unloaded(coef, inputs)[1], inputs) @ self._maps(inputs)

@@ -21,7 +21,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,13 +32,11 @@ from biasreg.solver.equations import (
     EstimatingEquations,
     Fit,
     Inputs,
-    chosen_rows,
-    each_array,
     replicates,
     spread,
     subset,
 )
-from biasreg.solver.quasi_newton import quasi_newton
+from biasreg.solver.quasi_newton import Curvature, quasi_newton
 
 SAFE_CHANGE = 3.0  # in log odds
 _HALVINGS = 40
@@ -119,70 +117,93 @@ class Likelihood(EstimatingEquations):
 
     def fit(self, inputs: Inputs, start: Fit | None = None) -> Fit:
         with np.errstate(all="ignore"):
-            data = self.prepare(inputs)
-            fit = self._solve(self.first_guess(data, start), data, start)
-            if start is not None and not self.latent and not fit.converged.all():
-                self._retry_cold(fit, data)
-            if self.seeks_saddles and not fit.converged.all():
-                lost = np.flatnonzero(~fit.converged & self.signed(data))
-                if len(lost):
-                    data = subset(data, lost)
-                    theta, is_root = self._find_root(self.first_guess(data, start), data)
-                    coef, rooted = theta[is_root] @ self.transform.T, lost[is_root]
-                    fit.coef[rooted], fit.converged[rooted] = coef, True
-                    fit.limit[rooted] = np.where(self._moved_by(self.null), np.nan, coef)
-            return fit
+            if start and start.inputs and start.regular and self.shares_curvature(inputs):
+                return self._from_shared_curvature(inputs, start)
+            fit = self._each_alone(inputs, start)
+            return replace(fit, inputs=inputs) if len(fit.coef) == 1 else fit
+
+    def _each_alone(self, inputs: Inputs, start: Fit | None) -> Fit:
+        data = self.prepare(inputs)
+        fit = self._solve(self.first_guess(data, start), data, start)
+        if start is not None and not self.latent and not fit.converged.all():
+            self._retry_cold(fit, data)
+        if self.seeks_saddles and not fit.converged.all():
+            lost = np.flatnonzero(~fit.converged & self.signed(data))
+            if len(lost):
+                data = subset(data, lost)
+                theta, is_root = self._find_root(self.first_guess(data, start), data)
+                coef, rooted = theta[is_root] @ self.transform.T, lost[is_root]
+                fit.coef[rooted], fit.converged[rooted] = coef, True
+                fit.limit[rooted] = np.where(self._moved_by(self.null), np.nan, coef)
+        return fit
 
     def _retry_cold(self, fit: Fit, data: Any) -> None:
         """An offset far from the original's can leave a warm start where all is flat."""
         lost = np.flatnonzero(~fit.converged & ~self.signed(data))
         if len(lost):
             own = subset(data, lost)
-            again = self.maximise(self.cold_start(own), own)
-            for name in ("coef", "limit", "converged", "diverged"):
-                getattr(fit, name)[lost] = getattr(again, name)
+            fit.put(lost, self.maximise(self.cold_start(own), own))
 
     def _solve(self, theta: Array, data: Any, start: Fit | None) -> Fit:
         return self.maximise(theta, data)
 
-    def _quasi_newton(
-        self, score_at: Callable[[Array, Any], Array], start: Array, data: Any
-    ) -> tuple[Array, Array]:
-        """Solutions from one shared information matrix, and which of them can be trusted."""
-        size = replicates(*data)
-        average = each_array(data, lambda array: array.mean(axis=0, keepdims=True))
-        information, margin = (
-            self.derivatives(start, average).information,
-            1e-4 * self.scale(average),
-        )
-        if not linalg.positive_definite(information, margin).all():
-            return spread(start, size).copy(), np.zeros(size, bool)
-        solution, converged = quasi_newton(
-            score_at, start, information[0], self.lean(data), self.longest_row
-        )
-        # A coefficient on which no row of a resample bears would seem to have converged.
-        support = spread(self.least_support(data), size)
-        return solution, converged & linalg.positive_definite(support, spread(1e-3 * margin, size))
+    # Resamples of a regular fit can do with the score alone: see `quasi_newton`.
 
-    def lean(self, data: Any) -> Any:
-        """As little of the data as a quasi-Newton step needs, which is for the score alone."""
-        return data
+    def shares_curvature(self, inputs: Inputs) -> bool:
+        """Whether quasi-Newton steps pay for this batch. If so, the next three are needed."""
+        return False
+
+    def lean(self, inputs: Inputs) -> Any:
+        """As little of the data as `lean_score`, `least_support` and `scale` need."""
+        return self.prepare(inputs)
+
+    def lean_score(self, theta: Array, data: Any) -> Array:
+        """The score, in the precision of `data`."""
+        raise NotImplementedError
 
     def least_support(self, data: Any) -> Array:
         """A part of `support` that is cheap, and nearly always of full rank where that is."""
-        return self.support(data)
+        raise NotImplementedError
 
-    def _completed(self, solution: Array, converged: Array, theta: Array, data: Any) -> Fit:
-        """Take a quick method's solutions where it converged, and restart the rest at `theta`."""
+    def _from_shared_curvature(self, inputs: Inputs, start: Fit) -> Fit:
+        assert start.inputs is not None
+        theta = start.coef @ self.inverse.T
+        if "curvature" not in start.shared:
+            start.shared["curvature"] = self._curvature(theta, start.inputs)
+        if (curvature := start.shared["curvature"]) is None:
+            return self._each_alone(inputs, start)
+        size, data = replicates(*inputs), self.lean(inputs)
+        scale = spread(self.scale(data), size)
+        solution, converged = quasi_newton(
+            self.lean_score, theta, curvature, scale, data, self.longest_row
+        )
+        # A coefficient on which no row of a resample bears would seem to have converged.
+        converged &= linalg.positive_definite(spread(self.least_support(data), size), 1e-7 * scale)
+        return self._completed(
+            solution, converged, lambda hard: self._each_alone(subset(inputs, hard), start)
+        )
+
+    def _curvature(self, theta: Array, inputs: Inputs) -> Curvature | None:
+        """None if the information is too nearly singular for resamples to share it."""
+        data = self.prepare(inputs)
+        information = self.derivatives(theta, data).information / self.scale(data)
+        if not linalg.positive_definite(information, np.full(1, 1e-4)).all():
+            return None
+        inverse, slopes = np.linalg.inv(information[0]), self.information_slopes(theta, data)
+        return Curvature(inverse, None if slopes is None else inverse @ slopes / self.scale(data))
+
+    def information_slopes(self, theta: Array, data: Any) -> Array | None:
+        """How one fit's information changes with each coordinate, if that is cheap to find."""
+        return None
+
+    def _completed(self, solution: Array, converged: Array, refit: Callable[[Array], Fit]) -> Fit:
+        """Take a quick method's solutions where it converged, and `refit` the rest."""
         coef = solution @ self.transform.T
         limit = np.where(self._moved_by(self.null), np.nan, coef)
-        diverged = np.zeros(len(coef), bool)
-        if not converged.all():
-            hard = ~converged
-            damped = self.maximise(chosen_rows(theta, hard), subset(data, hard))
-            coef[hard], limit[hard] = damped.coef, damped.limit
-            converged[hard], diverged[hard] = damped.converged, damped.diverged
-        return Fit(coef, limit, converged, diverged)
+        fit = Fit(coef, limit, converged, np.zeros(len(coef), bool))
+        if (hard := ~converged).any():
+            fit.put(hard, refit(hard))
+        return fit
 
     def first_guess(self, data: Any, start: Fit | None) -> Array:
         if start is None or not start.converged.all() or (self.latent and start.diverged.any()):

@@ -12,78 +12,118 @@ Nocedal J, Wright SJ (2006). Numerical Optimization, 2nd edition, section 6.1. S
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from biasreg.arrays import Array
 from biasreg.solver.equations import each_array, replicates, subset
+from biasreg.solver.tiles import short_buffers
 
 # For each precision: the most steps, and the error that may be left after the last.
 _STAGES = ((np.float32, 16, 3e-7), (np.float64, 5, 4e-8))
 _ROUNDING = 1e-5  # after a shorter step, the score's change in single precision is mostly noise
 _USUAL_REACH = 10.0
+_MOST_BEND = 1.5  # past it the series of `_bent` do harm
 _LONGEST = 0.5  # a longer step shows sparse data, which need Newton's own steps
 
 
+class Curvature(NamedTuple):
+    """What the original fit tells its resamples."""
+
+    inverse: Array  # (rank, rank): of the information, for a `scale` of 1
+    # (rank, rank, rank): that inverse times the information's slope in each coordinate
+    bend: Array | None
+
+
+class _Progress(NamedTuple):
+    """Where each replicate has got to."""
+
+    theta: Array
+    inverse: Array  # of its information, as far as it is known
+    length: Array  # of its last step
+    rate: Array  # each step is about this share of the one before, and leaves as much as error
+
+
+@short_buffers()
 def quasi_newton(
     score_at: Callable[[Array, Any], Array],
     start: Array,
-    information: Array,
+    curvature: Curvature,
+    scale: Array,
     data: Any,
     reach: float,
 ) -> tuple[Array, Array]:
     """The solutions, and which of them can be trusted. `score_at` has the precision of its data.
 
+    `scale` is the size of each replicate's information.
     `reach` is the most that a unit step moves anybody's linear predictor.
     """
     size = replicates(*data)
-    theta, inverse = (
-        np.repeat(start, size, axis=0),
-        np.tile(np.linalg.inv(information), (size, 1, 1)),
+    inverse = curvature.inverse / scale[:, None, None]
+    everyone = _Progress(
+        np.repeat(start, size, axis=0), inverse, np.full(size, np.inf), np.ones(size)
     )
     usable, moved = np.ones(size, bool), False
-    # Each step is about `rate` times the one before, and so leaves about that share as error.
-    previous, rate = np.full(size, np.inf), np.ones(size)
     for precision, most, error in _STAGES:
         active, done = np.flatnonzero(usable), np.zeros(size, bool)
         own = data if usable.all() else subset(data, active)
         own = each_array(own, lambda array, kind=precision: array.astype(kind, copy=False))
-        step = before = None
+        now, step, before = _Progress(*(array[active] for array in everyone)), None, None
         if precision is np.float64:  # a small group's coefficient magnifies the error
             error /= max(reach / _USUAL_REACH, 1) ** 2
-        for _ in range(most if len(active) else 0):
-            score = score_at(theta[active] if moved else start, own)
-            moved = True
-            if step is not None and before is not None:
-                inverse[active] = _updated(inverse[active], step, before - score)
-            step, before = (inverse[active] @ score[..., None])[..., 0], score
-            theta[active] += step
-            length = np.abs(step).max(axis=1)
-            shrinking = np.clip(np.maximum(length / previous[active], rate[active] / 3), 0.05, 1)
-            rate[active] = np.where(previous[active] > 5 * _ROUNDING, shrinking, rate[active])
-            previous[active] = length
-            usable[active], done[active] = length < _LONGEST, length * rate[active] < error
-            going = usable[active] & ~done[active]
+        for remaining in reversed(range(most if len(active) else 0)):
+            score = score_at(now.theta if moved else start, own)
+            if step is not None:
+                _learn(now.inverse, step, before - score, now.length > _ROUNDING)
+            step = (now.inverse @ score[..., None])[..., 0]
+            if not moved and curvature.bend is not None:
+                step = _bent(step, now.inverse, curvature.bend)
+            _take(now, step)
+            moved, before = True, score
+            short, close = now.length < _LONGEST, now.length * now.rate < error
+            going = short & ~close
+            # Leaving replicates out copies the data, so it has to be worth it.
+            if remaining and short.all() and np.count_nonzero(going) >= 0.7 * len(going):
+                continue
+            usable[active], done[active] = short, close
+            for kept, new in zip(everyone, now, strict=True):
+                kept[active] = new
             if not going.any():
                 break
-            # Leaving replicates out copies the data, so it has to be worth it.
-            if going.mean() < 0.85 or not usable[active].all():
-                active, own, step, before = (
-                    active[going],
-                    subset(own, going),
-                    step[going],
-                    score[going],
-                )
-    return theta, done
+            active, own, step, before = active[going], subset(own, going), step[going], score[going]
+            now = _Progress(*(array[going] for array in now))
+    return everyone.theta, done
 
 
-def _updated(inverse: Array, step: Array, change: Array) -> Array:
-    """The BFGS formula, wherever the step was long enough to learn from."""
-    curvature = np.einsum("ri,ri->r", step, change)
-    trusted = (curvature > 0) & (np.abs(step).max(axis=1) > _ROUNDING)
-    scaled = step * (trusted / np.where(trusted, curvature, 1.0))[:, None]
-    predicted = (inverse @ change[..., None])[..., 0]
-    half = (step + scaled * np.einsum("ri,ri->r", change, predicted)[:, None]) / 2 - predicted
-    correction = scaled[:, :, None] * half[:, None]
-    return np.asarray(inverse + correction + correction.transpose(0, 2, 1))
+def _bent(step: Array, inverse: Array, bend: Array) -> Array:
+    """The first step to third order. `inverse` is changed to what is expected where that lands.
+
+    Newton's step would multiply the information by I + M. Where it grows exponentially, as with
+    rare events, the root is at log(I + M)/M of that step. Both are taken as short series in M.
+    """
+    change = (step @ bend.reshape(len(bend), -1)).reshape(inverse.shape)
+    change /= np.maximum(np.linalg.norm(change, axis=(1, 2), keepdims=True) / _MOST_BEND, 1)
+    square = change @ change
+    inverse += (square - change) @ inverse
+    return np.asarray(step + ((square / 3 - change / 2) @ step[..., None])[..., 0])
+
+
+def _take(now: _Progress, step: Array) -> None:
+    now.theta[:] += step
+    length = np.abs(step).max(axis=1)
+    shrinking = np.maximum(np.maximum(length / now.length, now.rate / 3), 0.05)
+    np.minimum(shrinking, 1, out=now.rate, where=now.length > 5 * _ROUNDING)
+    now.length[:] = length
+
+
+def _learn(inverse: Array, step: Array, change: Array, long_enough: Array) -> None:
+    """Correct the inverses in place by the BFGS formula, wherever the step was long enough."""
+    column = change[..., None]
+    curvature = step[:, None] @ column
+    trusted = (curvature > 0) & long_enough[:, None, None]
+    scaled = step[:, None] / np.where(trusted, curvature, np.inf)
+    predicted = change[:, None] @ inverse
+    half = (step[:, None] + scaled * (predicted @ column)) / 2 - predicted
+    left = np.concatenate([scaled, half], axis=1).transpose(0, 2, 1)
+    inverse += left @ np.concatenate([half, scaled], axis=1)

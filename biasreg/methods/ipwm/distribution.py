@@ -10,6 +10,7 @@ where a variable's parents are the other modelled variables on the right of its 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial, reduce
 from itertools import product
 
 import numpy as np
@@ -79,8 +80,11 @@ class Distribution:
                     design.matrix(self._shifted(rows, name)),
                     2 ** len(self.parents[name]),
                 )
+                # Without covariates one row stands for all, if another model tells them apart.
+                alike = self.covariates and set(design.columns).isdisjoint(self.covariates)
+                by_row = matrix[first : first + 1] if alike else matrix[first:]
                 # A mere slice would reach a worker in another memory order, and round differently.
-                grid[name] = np.asfortranarray(matrix[first:]), matrix[:first] - matrix[0]
+                grid[name] = np.asfortranarray(by_row), matrix[:first] - matrix[0]
             else:
                 grid[name] = (
                     design.matrix(self.settings(rows, name)),
@@ -90,7 +94,7 @@ class Distribution:
 
     def joint(self, coefs: Mapping[str, Array], grid: Grid) -> Array:
         """The probability of each state for each row: (R, states, n)."""
-        joint = np.ones(1)
+        by_length: dict[int, Array] = {}  # the small tables are multiplied first
         for name in sorted(grid, key=lambda name: len(self.parents[name])):
             axes = [name, *self.parents[name]]
             by_row, by_shift = (coefs[name] @ matrix.T for matrix in grid[name])
@@ -98,7 +102,10 @@ class Distribution:
             table = table.reshape(len(table), *[2] * len(axes), -1)
             order = [1 + axes.index(v) for v in self.variables if v in axes]
             shape = [2 if v in axes else 1 for v in self.variables]
-            joint = joint * table.transpose(0, *order, -1).reshape(len(table), *shape, -1)
+            table = table.transpose(0, *order, -1).reshape(len(table), *shape, -1)
+            before = by_length.get(table.shape[-1])
+            by_length[table.shape[-1]] = table if before is None else before * table
+        joint = reduce(partial(np.multiply, order="C"), by_length.values())
         return joint.reshape(len(joint), 2 ** len(self.variables), -1)
 
     def joint_in_chunks(

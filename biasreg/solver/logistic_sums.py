@@ -1,0 +1,45 @@
+"""The inner loop of a logistic bootstrap, in the fewest passes over memory.
+
+The score is Σ w·y·x − Σ w·x/(1 + exp(−x'θ)). Only the second sum changes from step to step.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from biasreg.arrays import Array
+from biasreg.solver.basis import Basis
+from biasreg.solver.equations import chosen_rows, replicates
+from biasreg.solver.tiles import TILE, tiles
+
+
+def expected_sums(basis: Basis, theta: Array, weights: Array, offset: Array | None) -> Array:
+    """Σ w·x/(1 + exp(−x'θ − offset)) for each replicate, in the precision of the weights."""
+    rows, shifts = basis.runs(weights.dtype)
+    if offset is not None:
+        rows, shifts = basis.rows_as(weights.dtype), shifts[:0]
+    size, minus_theta = replicates(theta, weights, offset), -theta.astype(weights.dtype)
+    factors = np.exp(shifts @ minus_theta.T)[:, :, None]  # on the odds, in each later run
+    weights = weights.reshape(len(weights), -1, len(rows))
+    sums, by_run = np.zeros((size, basis.rank)), np.zeros((len(shifts), size))
+    ones = np.ones(min(len(rows), TILE), weights.dtype)
+    for some, part in tiles(size, *rows.shape):
+        own, odds = chosen_rows(weights, some), chosen_rows(minus_theta, some) @ rows[part].T
+        if offset is not None:
+            odds = odds - chosen_rows(offset, some)[:, part]
+        np.exp(odds, out=odds)
+        later = [odds * chosen_rows(factor, some) for factor in factors]
+        events = _expected(own[:, 0, part], odds)
+        for run, shifted in enumerate(later):
+            more = _expected(own[:, run + 1, part], shifted)
+            by_run[run, some] += more @ ones[: more.shape[1]]
+            events += more
+        sums[some] += events @ rows[part]
+    return np.asarray(sums + by_run.T @ shifts)
+
+
+def _expected(weights: Array, odds_against: Array) -> Array:
+    """The expected number of events, in the memory of the odds where it fits."""
+    odds_against += 1
+    spare = odds_against if len(odds_against) >= len(weights) else None
+    return np.asarray(np.divide(weights, odds_against, out=spare))
