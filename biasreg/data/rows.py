@@ -130,7 +130,9 @@ def distinct(columns: Iterable[Column], n: int) -> tuple[Array, Array]:
     key, size = np.zeros(n, np.int64), 1
     for column in columns:
         codes, count = _ranks(column)
-        key, size = key * count + codes, size * count
+        key *= count
+        key += codes
+        size *= count
         if size > max(2 * n, 2**16):
             values, key = np.unique(key, return_inverse=True)
             size = len(values)
@@ -150,7 +152,7 @@ def _ranks(column: Column) -> tuple[Array, int]:
         return column.codes.astype(np.int64) + 1, len(column.categories) + 1
     zero, one = column == 0, column == 1
     if (zero | one | (column != column)).all():
-        return zero + 2 * one, 3
+        return zero + np.int8(2) * one, 3
     if is_continuous(column) and not np.isnan(column).any():  # sorting then beats hashing
         values, codes = np.unique(column, return_inverse=True)
     else:

@@ -61,7 +61,8 @@ class ThinRiskSets:
         self._events = self.sets.of_events(sample.people[pattern]).sum()
         small = np.median(self._sizes) < _SMALL_SET
         pilot = conventional + corrected * (1.0 if small else 3.0)
-        self._pilot = self._relative_risks(pilot[None])
+        risks = self._relative_risks(pilot[None])[:, 0]
+        self._moments = [summing_matrix(self.group, len(self.first), risks**k) for k in (1, 2)]
 
     def _relative_risks(self, coef: Array) -> Array:
         eta = self.equations.basis.rows @ (coef @ self.equations.inverse.T).T
@@ -73,10 +74,9 @@ class ThinRiskSets:
     def __call__(self, weights: Array, totals: Array) -> Array:
         """Which sets count, (R, sets), from the copies' weights and the patterns' totals."""
         weights = np.ascontiguousarray(weights.T)
-        risks = weights * self._pilot
-        sums, people = self._groups @ risks, (self._patterns @ weights)[self.pattern]
-        risks *= self._pilot
-        variance = np.maximum(sums**2 - people * (self._groups @ risks), 0.0)
+        sums, squares = (moment @ weights for moment in self._moments)
+        squares *= (self._patterns @ weights)[self.pattern]
+        variance = np.maximum(np.subtract(sums**2, squares, out=squares), 0.0, out=squares)
         variance *= self._one_over_people(totals[:, self.span])
         error = np.sqrt(np.abs(self._sets.at_risk(variance)))
         return ((self._sets.at_risk(sums) >= _STANDARD_ERRORS * error) * 1.0).T

@@ -174,7 +174,7 @@ class PartialLikelihood(DesignLikelihood):
             return self._score_pass(theta, data)
         rows, shifts = self.basis.runs(data.weights.dtype)
         theta = np.ascontiguousarray(theta.T, rows.dtype)
-        first, *later = np.split(data.weights.T, len(shifts) + 1)
+        first, *later = data.weights.T.reshape(len(shifts) + 1, len(rows), -1)
         relative = np.exp(rows @ theta)
         later = [weights * relative for weights in later]
         risks, factors = first * relative, np.exp(shifts @ theta)

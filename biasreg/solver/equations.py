@@ -85,6 +85,15 @@ class EstimatingEquations(ABC):
     def row_scores(self, coef: Array, inputs: Inputs) -> Array:
         """Each row's term in the equations: (R, n, rank)."""
 
+    @property
+    def scores_in_pieces(self) -> bool:
+        """Whether `scores_of` takes time and memory only for the rows that it is asked for."""
+        return False
+
+    def scores_of(self, rows: Array, coef: Array, inputs: Inputs) -> Array:
+        """Some rows' terms in the equations of one replicate: (rows, rank)."""
+        return np.asarray(self.row_scores(coef, inputs)[0, rows])
+
     def summed_scores(self, coef: Array, inputs: Inputs, adding: Any) -> Array:
         """A sparse (sums, n) matrix times the rows' scores: (R, sums, rank)."""
         scores = self.row_scores(coef, inputs)

@@ -98,7 +98,7 @@ class ExponentialFamily(PredictorLikelihood):
             self._sums = summing_matrix(self.group, len(self.first), response)
             super().__init__(Basis(design[self.first], self._totals @ typical_weights))
         else:
-            self.group = self.first = np.arange(len(design))
+            self.group = self.first = np.arange(len(design), dtype=np.int32)
             super().__init__(Basis(design, typical_weights, overwrite))
         self.mean = float(response @ typical_weights / max(typical_weights.sum(), 1e-300))
 
@@ -106,9 +106,9 @@ class ExponentialFamily(PredictorLikelihood):
     def saturated(self) -> bool:
         return self.basis.n == self.basis.rank
 
-    def _by_row(self, inputs: Inputs) -> Groups:
-        """Each row as a group of its own."""
-        return Groups(inputs.weights, inputs.weights * self.response, inputs.offset)
+    def _by_row(self, inputs: Inputs, rows: Array | slice = slice(None)) -> Groups:
+        """Each row as a group of its own. `inputs` are those of these `rows`."""
+        return Groups(inputs.weights, inputs.weights * self.response[rows], inputs.offset)
 
     def prepare(self, inputs: Inputs) -> Groups:
         if not self.merged:
@@ -137,8 +137,22 @@ class ExponentialFamily(PredictorLikelihood):
         eta = coef @ self.inverse.T @ rows.T
         return self.terms(eta, self._by_row(inputs))[1][..., None] * rows
 
+    @property
+    def scores_in_pieces(self) -> bool:
+        return not (self.merged or self.penalised)
+
+    def scores_of(self, rows: Array, coef: Array, inputs: Inputs) -> Array:
+        if not self.scores_in_pieces:
+            return super().scores_of(rows, coef, inputs)
+        design, own = (
+            self.basis.rows.T[:, rows],
+            some_rows(Inputs(inputs.weights, inputs.offset), rows),
+        )
+        slopes = self.terms(coef @ self.inverse.T @ design, self._by_row(own, rows))[1]
+        return np.asarray((design * slopes).T)
+
     def summed_scores(self, coef: Array, inputs: Inputs, adding: Any) -> Array:
-        if self.merged or self.penalised or replicates(coef, *inputs) > 1:
+        if not self.scores_in_pieces or replicates(coef, *inputs) > 1:
             return super().summed_scores(coef, inputs, adding)
         theta, data, slopes = coef @ self.inverse.T, self._by_row(inputs), np.empty(self.basis.n)
         for part in self._tiles(1):
@@ -389,8 +403,8 @@ class EventRates(GLM):
         if self.merged:
             self._totals = summing_matrix(self.group, len(self.first), 1 - response)
 
-    def _by_row(self, inputs: Inputs) -> Groups:
-        events = inputs.weights * self.response
+    def _by_row(self, inputs: Inputs, rows: Array | slice = slice(None)) -> Groups:
+        events = inputs.weights * self.response[rows]
         return Groups(inputs.weights - events, events, inputs.offset)
 
     def signed(self, data: Groups) -> Array:

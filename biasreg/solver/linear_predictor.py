@@ -31,7 +31,7 @@ _MOST_FOR_SLOPES = 40  # columns; the cost grows with their cube
 _LARGE = 1000  # entries of the design
 
 
-def some_rows(data: Any, part: slice) -> Any:
+def some_rows(data: Any, part: Array | slice) -> Any:
     return each_array(data, lambda array: array[:, part])
 
 

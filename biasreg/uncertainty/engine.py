@@ -28,7 +28,12 @@ from biasreg.uncertainty.inference import Inference, skewed
 from biasreg.uncertainty.jackknife import jackknife, jackknife_influence
 from biasreg.uncertainty.options import Options
 from biasreg.uncertainty.percentiles import quantiles
-from biasreg.uncertainty.sandwich import covariance, refuse_unidentified, sandwich_influence
+from biasreg.uncertainty.sandwich import (
+    covariance,
+    refuse_unidentified,
+    sandwich_influence,
+    sandwich_variance,
+)
 from biasreg.uncertainty.workers import one_blas_thread
 
 _PRIOR_STREAM, _ERROR_STREAM = 3, 4
@@ -101,7 +106,7 @@ def point_estimate(analysis: Analysis) -> tuple[Array, Batch]:
 
 
 def sandwich_covariance(analysis: Analysis) -> Array:
-    return covariance(analysis, sandwich_influence(analysis, point_estimate(analysis)[1]))[0]
+    return sandwich_variance(analysis, point_estimate(analysis)[1])
 
 
 def fits_needed(analysis: Analysis, options: Options) -> float:
@@ -201,12 +206,12 @@ def _random_error(job: Job, point: Batch, inference: Inference) -> None:
                 "corrected score has no root, and a model for the prevalence took its place. The "
                 'standard errors are unreliable: use interval="bootstrap".'
             )
-    elif options.interval == "sandwich":
+    elif options.interval == "sandwich" and analysis.curved:
         influence = sandwich_influence(analysis, point)
         inference.wald_covariance = covariance(analysis, influence)[0]
-        if analysis.curved:
-            error = inference.std_error
-            inference.curved = CurvedLimits(job, inference.estimate, error, influence[0])
+        inference.curved = CurvedLimits(job, inference.estimate, inference.std_error, influence[0])
+    elif options.interval == "sandwich":
+        inference.wald_covariance = sandwich_variance(analysis, point)
     elif options.interval == "conventional" and analysis.impute:
         inference.systematic = bootstrap(job, options.nboot or _IMPUTATIONS)[0]
         inference.total = _with_conventional_error(job, inference)

@@ -37,7 +37,7 @@ from biasreg.solver.equations import Fit, Inputs, replicates, spread
 from biasreg.uncertainty.analysis import Analysis
 
 _STEP = 1e-5
-_CHUNK = 2**14  # units
+_CHUNK, _PIECE = 2**14, 2**16  # units
 _ESTIMATES = ""  # the key of the final estimates, in dicts that are keyed by stage
 
 
@@ -88,31 +88,38 @@ def _derivatives(analysis: Analysis, fitted: Batch, label: str, changes: Array) 
     }
 
 
+def _leverages(analysis: Analysis, fitted: Batch) -> dict[str, Array]:
+    """How the estimates respond to each stage's score, (draws, k, rank), from the last stage."""
+    assert fitted.calls is not None
+    leverage: dict[str, Array] = {}
+    for label, (stage, inputs) in reversed(fitted.calls.items()):
+        model, coef = stage.model, fitted.fits[label].coef
+        if label == analysis.last_stage:
+            response = model.transform[None]
+        else:
+            scale = model.natural_scale(coef)[:, None]
+            slopes = _derivatives(analysis, fitted, label, model.transform * scale)
+            response = slopes.pop(_ESTIMATES)
+            response = (response + sum(leverage[k] @ slope for k, slope in slopes.items())) / scale
+        leverage[label] = response @ model.inverse_information(coef, inputs)
+    return leverage
+
+
+def _per_weight(totals: Array) -> Array:
+    return np.asarray(np.divide(1.0, totals, out=np.zeros(len(totals)), where=totals > 0))
+
+
 def sandwich_influence(analysis: Analysis, fitted: Batch) -> Array:
     """Each unit's influence, (draws, kinds, k); its sum of squares over units is the variance."""
     assert fitted.calls is not None
-    units = analysis.units
-    per_weight = np.divide(
-        1.0, units.totals, out=np.zeros(len(units.totals)), where=units.totals > 0
-    )
+    units, per_weight = analysis.units, _per_weight(analysis.units.totals)
     by_pattern: Array | None = None  # (draws, patterns, k)
-    leverage: dict[str, Array] = {}  # how the estimates respond to each stage's score
     with np.errstate(all="ignore"):
-        for label, (stage, inputs) in reversed(fitted.calls.items()):
-            model, coef = stage.model, fitted.fits[label].coef
-            if label == analysis.last_stage:
-                response = model.transform[None]
-            else:
-                scale = model.natural_scale(coef)[:, None]
-                slopes = _derivatives(analysis, fitted, label, model.transform * scale)
-                response = slopes.pop(_ESTIMATES)
-                response = (
-                    response + sum(leverage[k] @ slope for k, slope in slopes.items())
-                ) / scale
-            leverage[label] = response @ model.inverse_information(coef, inputs)
+        for label, leverage in _leverages(analysis, fitted).items():
+            (stage, inputs), coef = fitted.calls[label], fitted.fits[label].coef
             adding = summing_matrix(stage.pattern, len(per_weight), per_weight[stage.pattern])
             own = _times(
-                model.summed_scores(coef, inputs, adding), leverage[label].transpose(0, 2, 1)
+                stage.model.summed_scores(coef, inputs, adding), leverage.transpose(0, 2, 1)
             )
             by_pattern = own if by_pattern is None else by_pattern + own
         assert by_pattern is not None
@@ -123,6 +130,34 @@ def sandwich_influence(analysis: Analysis, fitted: Batch) -> Array:
         influence = units.centre(units.sums(by_pattern), overwrite=True)
         influence *= np.sqrt(units.small_sample[units.stratum])[:, None]
         return influence
+
+
+def sandwich_variance(analysis: Analysis, fitted: Batch) -> Array:
+    """The covariance of one fit, (k, k). In a large simple sample no influence is kept."""
+    assert fitted.calls is not None
+    units = analysis.units
+    if (
+        len(units.count) <= _PIECE
+        or not units.simple
+        or not all(stage.model.scores_in_pieces for stage, _ in fitted.calls.values())
+        or analysis.small_sample(fitted) is not None
+    ):
+        return np.asarray(covariance(analysis, sandwich_influence(analysis, fitted))[0])
+    width = len(analysis.names)
+    squares, total = np.zeros((width, width)), np.zeros(width)
+    with np.errstate(all="ignore"):
+        leverages = _leverages(analysis, fitted)
+        for start in range(0, len(units.count), _PIECE):
+            count = units.count[start : start + _PIECE]
+            sums = np.zeros((len(count), width))
+            for label, (stage, inputs) in fitted.calls.items():
+                rows = np.flatnonzero((stage.pattern >= start) & (stage.pattern < start + _PIECE))
+                scores = stage.model.scores_of(rows, fitted.fits[label].coef, inputs)
+                adding = summing_matrix(stage.pattern[rows] - start, len(count))
+                sums += (adding @ scores) @ leverages[label][0].T
+            squares += (sums.T * _per_weight(count)) @ sums
+            total += sums.sum(axis=0)
+    return squares - np.outer(total, total) / units.count.sum()
 
 
 def _times(tall: Array, small: Array) -> Array:

@@ -91,6 +91,11 @@ class Units:
             return None
         return sparse.csr_array(self.matrix.T)
 
+    @property
+    def simple(self) -> bool:
+        """Whether the units are unweighted people in one stratum, a kind for each pattern."""
+        return self._to_patterns is None and len(self.clustered) == 1 and not self.clustered[0]
+
     @cached_property
     def _resampling_plan(self) -> tuple[list[slice], Array, Array, Array]:
         """How `draw` resamples each stratum.

@@ -145,7 +145,7 @@ class BiasContext:
 
     def known_codes(self, variable: str, levels: Sequence[Any]) -> Array:
         if (column := self.known(variable)) is None:
-            return np.full(self.rows.n, UNKNOWN)
+            return np.broadcast_to(np.intp(UNKNOWN), self.rows.n)
         return level_codes(column, levels, f"Column {variable!r}")
 
     def rows_for(self, terms: Sequence[Term]) -> Rows:
@@ -193,10 +193,11 @@ class BiasContext:
             warn_of_known_truth(variable)
         expansion, before = Expansion.of(known, len(levels), variable, every_level), self.copies
         rows = expansion.rows(self.rows, variable, levels, like)
+        uncopied = not before.expansions and self.rows.n == self.sample.patterns.n
         return replace(
             before,
             rows=with_stand_ins(rows, self.stand_ins(self.position + 1)),
-            pattern=before.pattern[expansion.parent],
+            pattern=expansion.parent if uncopied else before.pattern[expansion.parent],
             expansions=(*before.expansions, expansion),
         )
 

@@ -92,10 +92,9 @@ class CorrectedScore(RateStep):
 
     @cached_property
     def _pooled(self) -> tuple[Strata, sparse.csc_array]:
-        """The pooled table's strata, and the matrix that adds the copies up into its cells."""
-        strata, expansion = self.measurement.pooled_strata(), self.copying.expansion
-        cell = expansion.level * len(strata) + strata.of_row[expansion.parent]
-        return strata, summing_matrix(cell, len(self.measurement.levels) * len(strata))
+        """The pooled table's strata, and the matrix that adds the rows up into them."""
+        strata = self.measurement.pooled_strata()
+        return strata, summing_matrix(strata.of_row, len(strata))
 
     def shares(self, weighted: WeightedRows, batch: Batch) -> Array:
         matrices = self.rates.matrices(weighted, batch)
@@ -104,8 +103,9 @@ class CorrectedScore(RateStep):
 
     def _table(self, weighted: WeightedRows) -> Array:
         """The corrected counts: (R, levels, pooled strata)."""
-        cells = add_up(self._pooled[1], weighted.weights)
-        return cells.reshape(len(cells), len(self.measurement.levels), -1)
+        strata, adding = self._pooled  # every row has a copy for each level
+        cells = add_up(adding, weighted.weights.reshape(-1, adding.shape[1]))
+        return cells.reshape(len(weighted.weights), -1, len(strata))
 
     def apply(self, weighted: WeightedRows, batch: Batch) -> WeightedRows:
         weighted = super().apply(weighted, batch)

@@ -60,7 +60,8 @@ class RegressionAnalysis(Analysis):
         groups, final = context.register.samples, self.copies[-1].rows
         self.parameters, self.units = context.parameters, sampling_units(groups)
         samples = sorted((sample for group in groups for sample in group), key=lambda s: s.start)
-        self.people = np.concatenate([sample.people for sample in samples])
+        people = [sample.people for sample in samples]
+        self.people = np.concatenate(people) if len(people) > 1 else people[0]
         coded = final if self.copies[-1].people is None else with_every_level(final, self.model)
         self.design = self.model.design(coded, self.copies[-1].people)
         self.names = self.design.names

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from biasreg.arrays import Array
 from biasreg.biases.core.context import BiasContext
 from biasreg.data.formula.parsing import unique
 from biasreg.errors import SpecificationError, in_words, warn
@@ -27,21 +28,9 @@ def regression_report(
     analysis, point = fitted.analysis, fitted.batch
     assert isinstance(analysis, RegressionAnalysis) and point.calls is not None
     sample, notes, steps = analysis.sample, context.notes, analysis.steps.values()
-    weighted = analysis.rough_weights(point)
-    by_pattern = np.bincount(
-        analysis.stage.pattern, np.nan_to_num(weighted.weights[0]), sample.patterns.n
-    )
-    factor = np.divide(
-        by_pattern, sample.totals, out=np.ones(len(by_pattern)), where=sample.totals > 0
-    )
-    if any(need.selects for need in context.needs.values()) or analysis.copies[-1].people is None:
-        warn_of_harmful_weights(analysis, context.formula, weighted)
     model, coef, inputs = analysis.model, point.fits[REGRESSION].coef, point.calls[REGRESSION][1]
-    of_model = model.review(analysis.stage, coef, inputs, point.totals)
-    if confounders := [confounder.name for confounder in analysis.confounders]:
-        of_model += model.review_confounding(
-            confounders, analysis.copies[-1].rows, weighted.weights[0]
-        )
+    factor, of_confounders = _review_weights(analysis, point, context)
+    of_model = model.review(analysis.stage, coef, inputs, point.totals) + of_confounders
     if analysis.calibrated is not None and not model.calibration_is_exact:
         of_model += analysis.calibrated.approximation(coef, point)
     if analysis.signed:
@@ -85,6 +74,24 @@ def regression_report(
         n_dropped_rows=sample.n_dropped,
         weights=sample.person_weights(factor),
     )
+
+
+def _review_weights(
+    analysis: RegressionAnalysis, point: Batch, context: BiasContext
+) -> tuple[Array, list[str]]:
+    """By what factor each pattern's weight has changed, and notes on any confounders."""
+    weighted, sample, copies = analysis.rough_weights(point), analysis.sample, analysis.copies[-1]
+    by_pattern = np.bincount(
+        analysis.stage.pattern, np.nan_to_num(weighted.weights[0]), sample.patterns.n
+    )
+    factor = np.divide(
+        by_pattern, sample.totals, out=np.ones(len(by_pattern)), where=sample.totals > 0
+    )
+    if any(need.selects for need in context.needs.values()) or copies.people is None:
+        warn_of_harmful_weights(analysis, context.formula, weighted)
+    if not (confounders := [confounder.name for confounder in analysis.confounders]):
+        return factor, []
+    return factor, analysis.model.review_confounding(confounders, copies.rows, weighted.weights[0])
 
 
 def _estimator(analysis: RegressionAnalysis) -> str:

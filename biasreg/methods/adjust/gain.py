@@ -7,7 +7,7 @@ import numpy as np
 from biasreg.methods.adjust.analysis import RegressionAnalysis
 from biasreg.uncertainty.engine import PointFit, fit_original
 from biasreg.uncertainty.inference import Inference
-from biasreg.uncertainty.sandwich import covariance, sandwich_influence
+from biasreg.uncertainty.sandwich import sandwich_variance
 
 
 def validated_alone(point: PointFit, inference: Inference) -> tuple[Inference, str] | None:
@@ -22,9 +22,7 @@ def validated_alone(point: PointFit, inference: Inference) -> tuple[Inference, s
     )
     if alone.batch.failed.any() or point.batch.failed.any():
         return None
-    without, raked = (
-        covariance(p.analysis, sandwich_influence(p.analysis, p.batch))[0] for p in (alone, point)
-    )
+    without, raked = (sandwich_variance(p.analysis, p.batch) for p in (alone, point))
     k = int(analysis.design.of_first_term().argmax())
     validated = analysis.sample.people[np.unique(analysis.stage.pattern)].sum()
     worth = validated * (without[k, k] / raked[k, k] - 1)
