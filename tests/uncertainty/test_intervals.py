@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import biasreg as br
+from benchmarks import designs
 from tests.methods.ipwm import plain
 from tests.methods.ipwm.plain import SATURATED, PlainIPWM, error_rates, predictive, study
 
@@ -304,3 +305,17 @@ def test_a_very_narrow_prior_gives_the_fixed_analysis(interval):
     fixed, drawn = run(4.0), run(br.priors.normal(4, 1e-6))
     assert_allclose(drawn.params, fixed.params, atol=1e-6)
     assert_allclose(drawn.bse, fixed.bse, rtol=4 / np.sqrt(2 * 400))
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson", "gaussian"])
+def test_a_large_samples_sandwich_is_the_same_in_pieces(family):
+    data = designs.hump(np.random.default_rng(0), 70_000)
+    data["n"] = 1 + np.arange(len(data)) % 3
+    biases = [br.Misclassification("X", 0.8, 0.9)]
+    if family != "gaussian":
+        biases.append(br.UnmeasuredConfounder({1: 0.4, 0: 0.2}, 2.0, by="X"))
+    options = {"family": family, "counts": "n", "interval": "sandwich"}
+    in_pieces = br.adjust("Y ~ X + a", data, biases, **options)
+    # Equal weights change nothing, but the people are then no longer a simple sample.
+    at_once = br.adjust("Y ~ X + a", data.assign(w=2.0), biases, weights="w", **options)
+    np.testing.assert_allclose(in_pieces.cov_params(), at_once.cov_params(), rtol=1e-8)
