@@ -19,7 +19,7 @@ from biasreg.biases.core.context import BiasContext
 from biasreg.biases.core.statement import Needs, column_name, own_copy
 from biasreg.biases.core.steps import Step, WeightedRows
 from biasreg.biases.core.strata import by_columns, frozen_by, stated
-from biasreg.data.columns import is_missing, row_means
+from biasreg.data.columns import is_missing
 from biasreg.data.copies import warn_of_known_truth
 from biasreg.data.formula.parsing import Term, columns_of, parse, spell
 from biasreg.errors import DataError, SpecificationError, in_words, listing, warn
@@ -239,9 +239,9 @@ class MeasurementError(Bias):
         if self.validation is not None:
             return regression.from_outside(setting, self.validation)
         if truth is not None:
-            return regression.from_subset(setting, truth, True, _may_keep(setting))
+            return regression.from_subset(setting, truth, _may_keep(setting))
         references = setting.optional(_columns(self.reference, "reference"))
-        return regression.from_subset(setting, row_means(references), False, False)
+        return regression.from_references(setting, references)
 
     def _assumption(self, setting: Setting) -> str:
         classical = "the measurement is the truth plus independent noise, whose variance"

@@ -346,3 +346,8 @@ def test_names_and_values_are_never_evaluated_and_are_escaped():
         assert "<b>'" not in html and "<b>&" not in html and "<i>" not in html
         assert fit.predict(data.dropna()).notna().all()
     assert not called
+
+
+def test_a_function_that_is_no_contrast_is_refused_by_name():
+    with pytest.raises(br.SpecificationError, match=r"second argument of C\(\)"):
+        br.adjust("Y ~ X + C(C, max)", br.datasets.smoking(), counts="n", nboot=0)

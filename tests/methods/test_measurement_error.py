@@ -275,6 +275,20 @@ def test_how_unreliable_would_a_confounder_have_to_be():
     assert fit(1.0).params.tolist() == pytest.approx(fit(1.0).naive.params)
 
 
+def test_references_show_a_strong_effect_only_if_they_are_repeated():
+    def fit(effect, reference):
+        data = measured_cohort(np.random.default_rng(0), 6000, effect).drop(columns="X")
+        bias = br.MeasurementError("x", measured="w", reference=reference)
+        return br.adjust("Y ~ x + z", data, [bias], nboot=0)
+
+    with pytest.warns(br.BiasregWarning, match="approximation in this model"):
+        fit(1.5, ["w1", "w2"])
+    # The references' own noise would take this effect past the limit.
+    assert "cannot check" not in str(fit(0.75, ["w1", "w2"]).summary())
+    single = fit(1.5, "w1")
+    assert f"is above {0.5 / single.params['x']:.2g}." in " ".join(str(single.summary()).split())
+
+
 def test_a_strong_effect_and_a_weak_instrument_are_warned_of():
     data = measured_cohort(np.random.default_rng(0), effect=1.5).drop(columns="X")
     for left in ("Y", "Surv(time, event)"):

@@ -30,6 +30,7 @@ from biasreg.biases.calibration.setting import Setting, continuous
 from biasreg.biases.core.calibration import Calibration
 from biasreg.biases.core.coefficients import GivenCoefficients
 from biasreg.biases.core.validation_model import ValidationModel
+from biasreg.data.columns import row_means
 from biasreg.data.formula.design import Design
 from biasreg.data.formula.parsing import columns_of, unique
 from biasreg.data.rows import Rows
@@ -133,9 +134,12 @@ class Predicted(Calibration):
         matrix: Array,
         fit: LinearFit | GivenFit,
         kept: Array | None = None,
-        response_is_truth: bool = True,
+        noise: float | None = 0.0,
     ) -> None:
-        """`kept` holds the truths that rows keep, and NaN for the others."""
+        """`kept` holds the truths that rows keep, and NaN for the others.
+
+        `noise` is the variance of the fit's response about the truth, if that is known.
+        """
         self.name, self.variable, self.fit = setting.name, setting.variable, fit
         self.basis, self.typical, self._keeps = matrix, fit.typical, kept is not None
         if kept is not None:
@@ -143,7 +147,7 @@ class Predicted(Calibration):
             self.basis = np.column_stack([matrix * unknown[:, None], np.nan_to_num(kept)])
             self.typical = np.append(self.typical, 1.0)
         self._slope = mean_slope(design, setting.context.rows, setting.measured, setting.people)
-        self._response_is_truth = response_is_truth
+        self._noise = noise
 
     def coefficients(self, weights: Array, batch: Batch) -> Array:
         coef = self.fit.coefficients(weights, batch)
@@ -154,8 +158,8 @@ class Predicted(Calibration):
         return float((batch.findings or {})[f"{self.name}.attenuation"][0])
 
     def residual_variance(self, batch: Batch) -> float | None:
-        if isinstance(self.fit, LinearFit) and self._response_is_truth:
-            return self.fit.residual_variance(batch)
+        if isinstance(self.fit, LinearFit) and self._noise is not None:
+            return self.fit.residual_variance(batch) - self._noise
         return None
 
     def strength(self, batch: Batch) -> float:
@@ -193,7 +197,18 @@ def from_outside(setting: Setting, frame: Any) -> Predicted:
     return Predicted(setting, design, design.matrix(context.rows), fit)
 
 
-def from_subset(setting: Setting, response: Array, is_truth: bool, may_keep: bool) -> Predicted:
+def from_references(setting: Setting, references: Array) -> Predicted:
+    """Where some people have two or more references, their differences show the noise."""
+    means, counts, noise = row_means(references), (~np.isnan(references)).sum(axis=1), None
+    if freedom := setting.people @ np.maximum(counts - 1, 0):
+        within = setting.people @ np.nansum((references - means[:, None]) ** 2, axis=1) / freedom
+        noise = within * np.average(1 / counts[counts > 0], weights=setting.people[counts > 0])
+    return from_subset(setting, means, False, noise)
+
+
+def from_subset(
+    setting: Setting, response: Array, may_keep: bool, noise: float | None = 0.0
+) -> Predicted:
     """`response` is each copy's truth or reference value, and NaN where it has none."""
     context, chosen = setting.context, ~np.isnan(response)
     design = context.design(setting.terms(fitted=True), _label(setting))
@@ -206,5 +221,5 @@ def from_subset(setting: Setting, response: Array, is_truth: bool, may_keep: boo
             "calibrated value."
         )
     fit = LinearFit.of(setting, design, matrix[chosen], response[chosen], chosen, chance)
-    kept = response if is_truth and may_keep and chance is None else None
-    return Predicted(setting, design, matrix, fit, kept, is_truth)
+    kept = response if may_keep and chance is None else None
+    return Predicted(setting, design, matrix, fit, kept, noise)

@@ -71,6 +71,13 @@ class Design:
             coding = (_code if plain else _code.__wrapped__)(positions, tuple(self._shapes))
         except patsy.PatsyError as error:
             raise SpecificationError(f"Cannot code {label}: {error.message}.") from None
+        except (TypeError, ValueError) as error:
+            if plain:
+                raise
+            raise SpecificationError(
+                f"Cannot code {label}: the second argument of C() is no usable contrast. Give one "
+                "such as Treatment(reference) or Sum."
+            ) from error
         self.names, self._blocks = list(coding[0][hide_intercept:]), coding[1][hide_intercept:]
         self._refuse_repeats(self.names)
 

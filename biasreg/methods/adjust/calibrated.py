@@ -223,18 +223,26 @@ class CalibratedDesign:
 
     def approximation(self, coef: Array, point: Batch) -> list[str]:
         """For a model in which calibration is not exact: say so, and warn where it matters."""
+        said = []
         for variable, slopes in self.slopes.items():
             calibration = self.calibrations[variable]
-            variance = calibration.residual_variance(point) or 0.0
-            if (size := np.sqrt(np.mean(slopes.effects(coef) ** 2) * max(variance, 0))) > _STRONG:
+            variance = calibration.residual_variance(point)
+            effect = np.sqrt(np.mean(slopes.effects(coef) ** 2))
+            said.append(
+                f"{calibration.name}: the effect is moderate, for calibration is approximate in "
+                "this model."
+            )
+            if variance is None and effect > 0:
+                said[-1] += (
+                    " These data cannot check that. The estimate is too near the null if the "
+                    "truth's standard deviation about its calibrated value is above "
+                    f"{_STRONG / effect:.2g}."
+                )
+            elif (size := effect * np.sqrt(max(variance or 0.0, 0))) > _STRONG:
                 warn(
                     f"{calibration.name}: regression calibration is an approximation in this "
                     "model, and here a poor one: the effect times the truth's remaining spread "
                     f"is {size:.2g}, above {_STRONG}. The estimate is probably still too near the "
                     "null. With validated rows use br.TwoPhase."
                 )
-        names = [self.calibrations[variable].name for variable in self.slopes]
-        return [
-            f"{name}: the effect is moderate, for calibration is approximate in this model."
-            for name in names
-        ]
+        return said
