@@ -67,6 +67,8 @@ class Groups(NamedTuple):
 
 
 class _Observed(NamedTuple):
+    """A logistic model's data, with the rarer response as y = 1."""
+
     weights: Array
     observed: Array  # (R, rank): Σ w·y·x
     offset: Array | None
@@ -144,10 +146,8 @@ class ExponentialFamily(PredictorLikelihood):
     def scores_of(self, rows: Array, coef: Array, inputs: Inputs) -> Array:
         if not self.scores_in_pieces:
             return super().scores_of(rows, coef, inputs)
-        design, own = (
-            self.basis.rows.T[:, rows],
-            some_rows(Inputs(inputs.weights, inputs.offset), rows),
-        )
+        design = self.basis.rows.T[:, rows]
+        own = some_rows(Inputs(inputs.weights, inputs.offset), rows)
         slopes = self.terms(coef @ self.inverse.T @ design, self._by_row(own, rows))[1]
         return np.asarray((design * slopes).T)
 
@@ -205,18 +205,23 @@ class Logistic(ExponentialFamily):
 
     @cached_property
     def _events(self) -> tuple[Array, Array]:
-        """The rows with an event, and their y·x."""
-        events = np.flatnonzero(self.response)
-        return events, self.basis.rows[self.group[events]] * self.response[events, None]
+        """The rows with the rarer response, and their y·x."""
+        response = self.response if self.mean <= 0.5 else 1 - self.response
+        events = np.flatnonzero(response)
+        return events, self.basis.rows[self.group[events]] * response[events, None]
 
     def lean(self, inputs: Inputs) -> _Observed:
         events, rows = self._events
         observed = tiled_product(inputs.weights.take(events, axis=1), rows)
         weights, offset = self._by_group(inputs)
-        return _Observed(weights, observed, offset)
+        flipped = offset if offset is None or self.mean <= 0.5 else -offset
+        return _Observed(weights, observed, flipped)
 
     def lean_score(self, theta: Array, data: _Observed) -> Array:
-        return data.observed - expected_sums(self.basis, theta, data.weights, data.offset)
+        """Sums of the rarer response are the smaller, and lose less in single precision."""
+        sign = 1 if self.mean <= 0.5 else -1
+        expected = expected_sums(self.basis, sign * theta, data.weights, data.offset)
+        return sign * (data.observed - expected)
 
     def cold_start(self, data: Groups) -> Array:
         mean = min(max(self.mean, 1e-9), 1 - 1e-9)

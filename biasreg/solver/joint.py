@@ -151,13 +151,9 @@ class JointLogistic(Likelihood):
         return JointScore(self.parts, self._spans, self._alike)
 
     def lean(self, inputs: Inputs) -> Inputs:
-        rows, copies, known = (
-            self.row[self._quick.first_copies],
-            self._quick.copies,
-            inputs.likelihood,
-        )
-        # In the order of the blocks, with the replicates side by side in memory.
-        likelihood = None if known is None else known.T[copies].T
+        """In the order of the blocks, with the replicates side by side in memory."""
+        rows, known = self.row[self._quick.first_copies], inputs.likelihood
+        likelihood = None if known is None else known.T[self._quick.copies].T
         return Inputs(inputs.weights.T[rows].T, likelihood=likelihood)
 
     def lean_score(self, theta: Array, data: Inputs) -> Array:

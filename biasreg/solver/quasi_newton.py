@@ -1,8 +1,10 @@
 """Resamples of a regular fit, where the score is much cheaper than the information.
 
-Every replicate starts with one shared information matrix, and corrects its inverse by the BFGS
-formula from its own steps. The early steps are in single precision. A replicate counts as converged
-only once a step in double precision is negligible, so it reaches the same root as Newton's method.
+Every replicate starts with the original fit's information, allows for how that changes along its
+first step, and then corrects the inverse by the BFGS formula from its own steps.
+
+The early steps are in single precision. A replicate counts as converged only once a step in double
+precision is negligible, so it reaches the same root as Newton's method.
 
 References
 ----------
@@ -23,6 +25,7 @@ from biasreg.solver.tiles import short_buffers
 # For each precision: the most steps, and the error that may be left after the last.
 _STAGES = ((np.float32, 16, 3e-7), (np.float64, 5, 4e-8))
 _ROUNDING = 1e-5  # after a shorter step, the score's change in single precision is mostly noise
+_FASTEST = 0.15  # the least share of a step that is taken to be left as error
 _USUAL_REACH = 10.0
 _MOST_BEND = 1.5  # past it the series of `_bent` do harm
 _LONGEST = 0.5  # a longer step shows sparse data, which need Newton's own steps
@@ -56,8 +59,8 @@ def quasi_newton(
 ) -> tuple[Array, Array]:
     """The solutions, and which of them can be trusted. `score_at` has the precision of its data.
 
-    `scale` is the size of each replicate's information.
-    `reach` is the most that a unit step moves anybody's linear predictor.
+    `scale` is the size of each replicate's information, and `reach` the most that a unit step moves
+    anybody's linear predictor.
     """
     size = replicates(*data)
     inverse = curvature.inverse / scale[:, None, None]
@@ -110,9 +113,10 @@ def _bent(step: Array, inverse: Array, bend: Array) -> Array:
 
 
 def _take(now: _Progress, step: Array) -> None:
+    """Move, and note how fast the steps are shrinking."""
     now.theta[:] += step
     length = np.abs(step).max(axis=1)
-    shrinking = np.maximum(np.maximum(length / now.length, now.rate / 3), 0.05)
+    shrinking = np.maximum(np.maximum(length / now.length, now.rate / 3), _FASTEST)
     np.minimum(shrinking, 1, out=now.rate, where=now.length > 5 * _ROUNDING)
     now.length[:] = length
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from math import ceil
 
 import numpy as np
 
@@ -17,7 +18,7 @@ _BUFFER = 512
 
 def tiles(size: int, length: int, rank: int) -> Iterator[tuple[slice, slice]]:
     """Slices of the replicates and of the rows, for products with `rank` columns."""
-    numbers, fewest = min(TILE, _SMALL_PRODUCT // rank), min(_FEW, size)
+    numbers, fewest = min(TILE, _SMALL_PRODUCT // max(rank, 1)), min(_FEW, size)
     if numbers < TILE // 2:  # a wide design is copied anyway, which had best serve all replicates
         numbers, fewest = max(TILE, 512 * size), size
     width = _even_part(length, min(numbers // fewest, TILE))
@@ -29,7 +30,7 @@ def tiles(size: int, length: int, rank: int) -> Iterator[tuple[slice, slice]]:
 
 def _even_part(total: int, most: int) -> int:
     """The size of the fewest equal parts that are no larger than `most`."""
-    return -(-total // -(-total // most))
+    return ceil(total / ceil(total / most)) if total else 1
 
 
 def tiled_product(batch: Array, rows: Array) -> Array:

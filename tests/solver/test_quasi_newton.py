@@ -112,7 +112,7 @@ def test_a_joint_likelihood(seed, apart, errors_by_age, given_factor):
 
 
 @seeded
-@given(st.integers(1, 300), st.integers(1, 12_000), st.integers(1, 60))
+@given(st.integers(1, 300), st.integers(0, 12_000), st.integers(0, 60))
 def test_tiles_cover_a_batch_once(size, length, rank):
     covered = np.zeros((size, length), np.int8)
     for tile in tiles(size, length, rank):
