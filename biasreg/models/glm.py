@@ -184,7 +184,7 @@ class GeneralizedLinear(OutcomeModel):
         ones can bias a slope by 80%. The outcome's rank lets the log odds bend.
         """
         values = self._response(self.patterns)
-        if isinstance(values, Categories) or values.ndim > 1:
+        if isinstance(values, Categories) or values.ndim > 1 or is_binary(values):
             return None
         distinct, place = np.unique(values, return_inverse=True)
         if len(distinct) <= _MOST_VALUES:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from biasreg.arrays import Array
-from biasreg.solver.tiles import tiled_product
+from biasreg.solver.tuning import SMALL_PRODUCT, stacked_product
 
 _RANK_TOLERANCE = 1e-11
 _WELL_CONDITIONED = 1e-5
@@ -100,7 +100,7 @@ def summing_matrix(group: Array, n_groups: int, factor: Array | None = None) -> 
 def add_up(matrix: sparse.csc_array, batch: Array) -> Array:
     """Apply a summing matrix to every replicate of an (R, rows) batch."""
     if matrix.shape[0] <= _FEW_GROUPS <= len(batch):  # a sparse product would first transpose it
-        return tiled_product(batch, matrix.toarray().T)
+        return stacked_product(batch, matrix.toarray().T)
     return np.ascontiguousarray((matrix @ batch.T).T)
 
 
@@ -212,10 +212,11 @@ class Basis:
             return (weights @ products[part])[:, self._packed]
         rows = self.rows_as(weights.dtype)[part]
         grams = np.zeros((len(weights), self.rank, self.rank))
+        length = min(max(SMALL_PRODUCT // max(self.rank, 1) ** 2, 2**11), _CHUNK)
         for gram, weight in zip(grams, weights, strict=True):
-            for start in range(0, len(rows), _CHUNK):
-                chunk = rows[start : start + _CHUNK]
-                gram += (chunk.T * weight[start : start + _CHUNK]) @ chunk
+            for start in range(0, len(rows), length):
+                chunk = rows[start : start + length]
+                gram += (chunk.T * weight[start : start + length]) @ chunk
         return grams
 
     def quadratic(self, matrices: Array) -> Array:

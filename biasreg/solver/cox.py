@@ -37,6 +37,7 @@ from biasreg.solver.equations import Inputs, replicates, subset, sums_by_column
 from biasreg.solver.linear_predictor import DesignLikelihood
 from biasreg.solver.newton import Derivatives
 from biasreg.solver.risk_sets import RiskSets, ratio
+from biasreg.solver.tuning import stacked_product
 
 _LARGEST_EXPONENT = 650.0
 _ROUNDING = 1e-11  # what centring leaves of a constant column, as a share of its size
@@ -82,6 +83,7 @@ class PartialLikelihood(DesignLikelihood):
     seeks_saddles = True
     linear_in_weights = False
     unit_information = 1.0
+    single_error = 1.5e-6
 
     def __init__(
         self, design: Array, sets: RiskSets, typical_weights: Array, overwrite: bool = False
@@ -175,14 +177,15 @@ class PartialLikelihood(DesignLikelihood):
         rows, shifts = self.basis.runs(data.weights.dtype)
         theta = np.ascontiguousarray(theta.T, rows.dtype)
         first, *later = data.weights.T.reshape(len(shifts) + 1, len(rows), -1)
-        relative = np.exp(rows @ theta)
+        relative = stacked_product(rows, theta)
+        np.exp(relative, out=relative)
         later = [weights * relative for weights in later]
         risks, factors = first * relative, np.exp(shifts @ theta)
         for more, factor in zip(later, factors, strict=True):
             risks += more * factor
         totals = sets.in_terms(risks)
         hazard = sets.over_terms(ratio(data.events.T, totals))
-        fitted = np.multiply(risks, hazard, out=risks).T @ rows
+        fitted = stacked_product(np.multiply(risks, hazard, out=risks).T, rows)
         for more, factor, shift in zip(later, factors, shifts, strict=True):
             fitted += np.outer(factor * np.einsum("nr,nr->r", more, hazard), shift)
         return _checked_score(fitted, totals, data)

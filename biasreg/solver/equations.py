@@ -148,7 +148,7 @@ def each_array(data: Arrays, function: Any) -> Arrays:
     return kind(*(None if part is None else applied(part) for part in data))
 
 
-def chosen_rows(array: Array, chosen: Array | slice) -> Array:
+def chosen_rows(array: Array, chosen: Array) -> Array:
     """Some replicates of a batch array. One that all replicates share stays shared."""
     return array if len(array) == 1 else array[chosen]
 

@@ -30,7 +30,7 @@ from biasreg.solver.equations import (
 )
 from biasreg.solver.linear_predictor import PredictorLikelihood, some_rows
 from biasreg.solver.logistic_sums import expected_sums
-from biasreg.solver.tiles import tiled_product
+from biasreg.solver.tuning import stacked_product
 
 _CERTAIN = 40.0  # log odds that stand for a probability of 0 or 1
 _NEGLIGIBLE = 1e-10  # odds that only separation in an earlier model leaves behind
@@ -212,7 +212,7 @@ class Logistic(ExponentialFamily):
 
     def lean(self, inputs: Inputs) -> _Observed:
         events, rows = self._events
-        observed = tiled_product(inputs.weights.take(events, axis=1), rows)
+        observed = stacked_product(inputs.weights.take(events, axis=1), rows)
         weights, offset = self._by_group(inputs)
         flipped = offset if offset is None or self.mean <= 0.5 else -offset
         return _Observed(weights, observed, flipped)

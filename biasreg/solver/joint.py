@@ -50,6 +50,7 @@ class JointLogistic(Likelihood):
     """
 
     latent = True
+    single_error = 1.5e-6
 
     def __init__(self, parts: Sequence[Logistic], row: Array, guess: Array) -> None:
         self.parts, self.row, self.guess = list(parts), row, guess

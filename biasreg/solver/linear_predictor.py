@@ -24,8 +24,8 @@ from biasreg.solver.equations import (
     subset,
 )
 from biasreg.solver.newton import SAFE_CHANGE, Derivatives, Likelihood, safe_length
-from biasreg.solver.tiles import TILE
 
+_TILE = 2**16  # numbers per array, so that a tile's arrays stay in the cache
 _MANY = 8  # replicates and columns, from which it pays to share one information matrix
 _MOST_FOR_SLOPES = 40  # columns; the cost grows with their cube
 _LARGE = 1000  # entries of the design
@@ -63,7 +63,9 @@ class DesignLikelihood(Likelihood):
     def step_length(self, theta: Array, step: Array) -> Array:
         if (self.basis.reach(step) < SAFE_CHANGE).all():
             return np.ones(len(step))
-        tiles = (self.basis.rows[start : start + TILE].T for start in range(0, self.basis.n, TILE))
+        tiles = (
+            self.basis.rows[start : start + _TILE].T for start in range(0, self.basis.n, _TILE)
+        )
         return np.asarray(
             np.min([safe_length(theta @ rows, step @ rows) for rows in tiles], axis=0)
         )
@@ -137,7 +139,7 @@ class PredictorLikelihood(DesignLikelihood):
         return self.terms(eta, data)[1:]
 
     def _tiles(self, size: int) -> list[slice]:
-        count = -(-self.basis.n // max(TILE // size, 512))
+        count = -(-self.basis.n // max(_TILE // size, 512))
         width = -(-self.basis.n // count)
         return [slice(start, start + width) for start in range(0, self.basis.n, width)]
 

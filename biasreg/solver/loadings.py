@@ -43,7 +43,7 @@ class LoadedLikelihood(DesignLikelihood):
         self.transform, self.inverse = transform / root, inverse * root
         self._typical = typical @ self.transform
         self.single_precision, self.seeks_saddles = wide.single_precision, wide.seeks_saddles
-        self.steps_by_score = wide.steps_by_score
+        self.steps_by_score, self.single_error = wide.steps_by_score, wide.single_error
         self.unit_information, self.unit = wide.unit_information, wide.unit
         self.tolerance, self.linear_in_weights = wide.tolerance, wide.linear_in_weights
 

@@ -9,8 +9,11 @@ import numpy as np
 
 from biasreg.arrays import Array
 from biasreg.solver.basis import Basis
-from biasreg.solver.equations import chosen_rows, replicates
-from biasreg.solver.tiles import TILE, tiles
+from biasreg.solver.equations import replicates
+from biasreg.solver.tuning import even_part, stacked_product
+
+# Numbers per array. Smaller ones would fit a faster cache, but threads would queue between them.
+_PIECE = 2**18
 
 
 def expected_sums(basis: Basis, theta: Array, weights: Array, offset: Array | None) -> Array:
@@ -22,19 +25,19 @@ def expected_sums(basis: Basis, theta: Array, weights: Array, offset: Array | No
     factors = np.exp(shifts @ minus_theta.T)[:, :, None]  # on the odds, in each later run
     weights = weights.reshape(len(weights), -1, len(rows))
     sums, by_run = np.zeros((size, basis.rank)), np.zeros((len(shifts), size))
-    ones = np.ones(min(len(rows), TILE), weights.dtype)
-    for some, part in tiles(size, *rows.shape):
-        own, odds = chosen_rows(weights, some), chosen_rows(minus_theta, some) @ rows[part].T
+    width = even_part(len(rows), max(_PIECE // size, 512))
+    for part in (slice(start, start + width) for start in range(0, len(rows), width)):
+        odds = stacked_product(minus_theta, rows[part].T)
         if offset is not None:
-            odds = odds - chosen_rows(offset, some)[:, part]
+            odds = odds - offset[:, part]
         np.exp(odds, out=odds)
-        later = [odds * chosen_rows(factor, some) for factor in factors]
-        events = _expected(own[:, 0, part], odds)
+        later = [odds * factor for factor in factors]
+        events = _expected(weights[:, 0, part], odds)
         for run, shifted in enumerate(later):
-            more = _expected(own[:, run + 1, part], shifted)
-            by_run[run, some] += more @ ones[: more.shape[1]]
+            more = _expected(weights[:, run + 1, part], shifted)
+            by_run[run] += more @ np.ones(more.shape[1], more.dtype)
             events += more
-        sums[some] += events @ rows[part]
+        sums += stacked_product(events, rows[part])
     return np.asarray(sums + by_run.T @ shifts)
 
 

@@ -85,6 +85,9 @@ class Likelihood(EstimatingEquations):
     unit = 1.0  # a large change in a linear predictor
     tolerance = 1e-12  # on the decrement of the last step, which is still taken
     max_iterations = 200
+    # From this close, one quasi-Newton step in double precision finishes. A model whose rounding
+    # leaves more needs two, and can then leave single precision a step sooner.
+    single_error = 3e-7
 
     @abstractmethod
     def prepare(self, inputs: Inputs) -> Any: ...
@@ -175,7 +178,7 @@ class Likelihood(EstimatingEquations):
         size, data = replicates(*inputs), self.lean(inputs)
         scale = spread(self.scale(data), size)
         solution, converged = quasi_newton(
-            self.lean_score, theta, curvature, scale, data, self.longest_row
+            self.lean_score, theta, curvature, scale, data, self.longest_row, self.single_error
         )
         # A coefficient on which no row of a resample bears would seem to have converged.
         converged &= linalg.positive_definite(spread(self.least_support(data), size), 1e-7 * scale)

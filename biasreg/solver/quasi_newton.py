@@ -20,10 +20,10 @@ import numpy as np
 
 from biasreg.arrays import Array
 from biasreg.solver.equations import each_array, replicates, subset
-from biasreg.solver.tiles import short_buffers
+from biasreg.solver.tuning import short_buffers
 
-# For each precision: the most steps, and the error that may be left after the last.
-_STAGES = ((np.float32, 16, 3e-7), (np.float64, 5, 4e-8))
+_SINGLE_STEPS, _DOUBLE_STEPS = 16, 5
+_ERROR = 4e-8  # that may be left after the last step
 _ROUNDING = 1e-5  # after a shorter step, the score's change in single precision is mostly noise
 _FASTEST = 0.15  # the least share of a step that is taken to be left as error
 _USUAL_REACH = 10.0
@@ -56,11 +56,12 @@ def quasi_newton(
     scale: Array,
     data: Any,
     reach: float,
+    single_error: float,
 ) -> tuple[Array, Array]:
     """The solutions, and which of them can be trusted. `score_at` has the precision of its data.
 
     `scale` is the size of each replicate's information, and `reach` the most that a unit step moves
-    anybody's linear predictor.
+    anybody's linear predictor. Single precision is left once the error is below `single_error`.
     """
     size = replicates(*data)
     inverse = curvature.inverse / scale[:, None, None]
@@ -68,13 +69,13 @@ def quasi_newton(
         np.repeat(start, size, axis=0), inverse, np.full(size, np.inf), np.ones(size)
     )
     usable, moved = np.ones(size, bool), False
-    for precision, most, error in _STAGES:
+    final = _ERROR / max(reach / _USUAL_REACH, 1) ** 2  # a small group's coefficient magnifies it
+    stages = (np.float32, _SINGLE_STEPS, single_error), (np.float64, _DOUBLE_STEPS, final)
+    for precision, most, error in stages:
         active, done = np.flatnonzero(usable), np.zeros(size, bool)
         own = data if usable.all() else subset(data, active)
         own = each_array(own, lambda array, kind=precision: array.astype(kind, copy=False))
         now, step, before = _Progress(*(array[active] for array in everyone)), None, None
-        if precision is np.float64:  # a small group's coefficient magnifies the error
-            error /= max(reach / _USUAL_REACH, 1) ** 2
         for remaining in reversed(range(most if len(active) else 0)):
             score = score_at(now.theta if moved else start, own)
             if step is not None:

@@ -12,7 +12,7 @@ from biasreg.solver.equations import Inputs
 from biasreg.solver.glm import Logistic
 from biasreg.solver.joint import JointLogistic
 from biasreg.solver.risk_sets import FollowUp, RiskSets
-from biasreg.solver.tiles import tiled_product, tiles
+from biasreg.solver.tuning import stacked_product
 
 PEOPLE, REPLICATES = 900, 20
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=25)
@@ -112,10 +112,8 @@ def test_a_joint_likelihood(seed, apart, errors_by_age, given_factor):
 
 
 @seeded
-@given(st.integers(1, 300), st.integers(0, 12_000), st.integers(0, 60))
-def test_tiles_cover_a_batch_once(size, length, rank):
-    covered = np.zeros((size, length), np.int8)
-    for tile in tiles(size, length, rank):
-        covered[tile] += 1
-    assert (covered == 1).all()
-    assert (tiled_product(covered, np.ones((length, rank))) == length).all()
+@given(st.integers(0, 300), st.integers(0, 12_000), st.integers(0, 40), st.sampled_from("CF"))
+def test_a_stacked_product_is_the_product(height, length, width, order):
+    rng = np.random.default_rng(0)
+    left, right = rng.random((height, length)).copy(order), rng.random((length, width))
+    assert_allclose(stacked_product(left, right), left @ right, rtol=1e-12)
