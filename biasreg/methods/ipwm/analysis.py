@@ -75,7 +75,7 @@ class IPWMAnalysis(Analysis):
         for name in self._unvalidated:  # only impossible rates drive such a model to 0 or 1
             batch.truncated |= np.isinf(fits[name].limit).any(axis=1)
         coefs = {name: fit.coef for name, fit in fits.items()}
-        risk, seen = self.distribution.risks(self.distribution.joint(coefs, self._grid))
+        risk, seen = self.distribution.risks(coefs, self._grid)
         risks = batch.solve(
             self._risks, Inputs(batch.totals, values=risk / seen * self._level)
         ).coef
@@ -98,13 +98,14 @@ class IPWMAnalysis(Analysis):
         exposed = totals @ self.sample.patterns[exposure] / totals.sum()
         weights, unseen, certain = [], [], []
         level = self.distribution.states[self.distribution.roles.exposure] == np.array([[0], [1]])
-        for rows, joint in self.distribution.joint_in_chunks(coefs, self.sample.patterns):
-            risk, seen = self.distribution.risks(joint[None])
+        for rows, grid in self.distribution.grids(self.sample.patterns):
+            risk, seen = self.distribution.risks(coefs, grid)
             ratio = risk[0] / seen[0]
             weights.append(
                 np.where(rows[exposure] == 1, exposed * ratio[1], (1 - exposed) * ratio[0])
             )
             unseen.append(((seen[0] < 1e-9) & (risk[0] > 1e-4)).any(axis=0))
+            joint = self.distribution.joint(coefs, grid)[0]
             certain.append((level @ joint < 1e-9).any(axis=0))
         if people := self.sample.people @ np.concatenate(certain):
             warn(

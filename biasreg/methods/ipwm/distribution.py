@@ -10,7 +10,7 @@ where a variable's parents are the other modelled variables on the right of its 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from itertools import product
 
 import numpy as np
@@ -92,9 +92,12 @@ class Distribution:
                 )
         return grid
 
-    def joint(self, coefs: Mapping[str, Array], grid: Grid) -> Array:
-        """The probability of each state for each row: (R, states, n)."""
-        by_length: dict[int, Array] = {}  # the small tables are multiplied first
+    def _tables(self, coefs: Mapping[str, Array], grid: Grid) -> list[Array]:
+        """The models' probabilities, (R, an axis for each variable, n), in one or two factors.
+
+        If there are two, the first is that of the models without covariates, and has n = 1.
+        """
+        by_length: dict[int, Array] = {}
         for name in sorted(grid, key=lambda name: len(self.parents[name])):
             axes = [name, *self.parents[name]]
             by_row, by_shift = (coefs[name] @ matrix.T for matrix in grid[name])
@@ -105,26 +108,46 @@ class Distribution:
             table = table.transpose(0, *order, -1).reshape(len(table), *shape, -1)
             before = by_length.get(table.shape[-1])
             by_length[table.shape[-1]] = table if before is None else before * table
-        joint = reduce(partial(np.multiply, order="C"), by_length.values())
+        return sorted(by_length.values(), key=lambda table: table.shape[-1] != 1)
+
+    def joint(self, coefs: Mapping[str, Array], grid: Grid) -> Array:
+        """The probability of each state for each row: (R, states, n)."""
+        joint = reduce(partial(np.multiply, order="C"), self._tables(coefs, grid))
         return joint.reshape(len(joint), 2 ** len(self.variables), -1)
 
     def joint_in_chunks(
         self, coefs: Mapping[str, Array], rows: Rows
     ) -> Iterator[tuple[Rows, Array]]:
         """The (states, n) probabilities under one set of coefficients, a few rows at a time."""
+        return ((chunk, self.joint(coefs, grid)[0]) for chunk, grid in self.grids(rows))
+
+    def grids(self, rows: Rows) -> Iterator[tuple[Rows, Grid]]:
+        """A few rows at a time, with their grid."""
         for start in range(0, rows.n, _CHUNK):
             chunk = rows.take(np.arange(start, min(start + _CHUNK, rows.n)))
-            yield chunk, self.joint(coefs, self.grid(chunk))[0]
+            yield chunk, self.grid(chunk)
 
-    def risks(self, joint: Array) -> tuple[Array, Array]:
-        """P(Y=1 | A=b, L) and P(Z=1, B=b | L), each (..., 2, n) with b on the first axis."""
+    @cached_property
+    def _events(self) -> Array:
+        """Which states have Y=1 and A=b, which A=b, and which Z=1 and B=b: (6, states)."""
         roles, level = self.roles, np.array([[0], [1]])
         exposed = self.states[roles.exposure] == level
         seen = (self.states[roles.measured_exposure] == level) & (
             self.states[roles.measured_outcome] == 1
         )
-        sums = np.vstack([exposed & (self.states[roles.outcome] == 1), exposed, seen]) * 1.0 @ joint
-        return sums[..., :2, :] / sums[..., 2:4, :], sums[..., 4:, :]
+        return np.vstack([exposed & (self.states[roles.outcome] == 1), exposed, seen]) * 1.0
+
+    def risks(self, coefs: Mapping[str, Array], grid: Grid) -> tuple[Array, Array]:
+        """P(Y=1 | A=b, L) and P(Z=1, B=b | L), each (R, 2, n) with b on the middle axis."""
+        *common, by_row = self._tables(coefs, grid)
+        events = self._events.reshape(1, -1, *[2] * len(self.variables))
+        for table in common:
+            events = events * table[:, None, ..., 0]
+        # Variables that no model with covariates mentions are summed out before the rows come in.
+        absent = tuple(2 + k for k, size in enumerate(by_row.shape[1:-1]) if size == 1)
+        events = events.sum(axis=absent).reshape(*events.shape[:2], -1)
+        sums = events @ by_row.reshape(len(by_row), events.shape[2], -1)
+        return sums[:, :2] / sums[:, 2:4], sums[:, 4:]
 
     def agreeing(self, rows: Rows, names: Sequence[str]) -> Array:
         """Which states agree with what each row shows of these variables: (states, n)."""

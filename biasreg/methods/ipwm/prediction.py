@@ -51,8 +51,8 @@ class IPWMPredictor:
         """P(Y(0) = 1) and P(Y(1) = 1), given the covariates."""
         frame = Frame(new, "the new data")
         rows, complete = self._read(frame)
-        chunks = self.distribution.joint_in_chunks(self.coefs, rows)
-        by_chunk = [self.distribution.risks(joint)[0] for _, joint in chunks]
+        grids = self.distribution.grids(rows)
+        by_chunk = [self.distribution.risks(self.coefs, grid)[0][0] for _, grid in grids]
         risks = np.full((len(frame), 2), np.nan)
         risks[complete] = np.hstack([np.empty((2, 0)), *by_chunk]).T
         return pd.DataFrame(risks, frame.index, ["risk_unexposed", "risk_exposed"])
