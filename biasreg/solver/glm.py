@@ -42,7 +42,7 @@ def expit(eta: Array) -> Array:
     """The inverse logit. Several times quicker than SciPy's, and never exactly 0."""
     odds_against = np.exp(-np.maximum(eta, -300.0))
     odds_against += 1
-    return np.reciprocal(odds_against, out=odds_against)
+    return np.divide(1, odds_against, out=odds_against)
 
 
 def both_probabilities(eta: Array) -> Array:
@@ -50,7 +50,7 @@ def both_probabilities(eta: Array) -> Array:
     both = np.empty((2, *eta.shape))
     zero, one = both
     np.exp(np.clip(eta, -100.0, 100.0, out=one), out=one)
-    np.reciprocal(np.add(one, 1, out=zero), out=zero)
+    np.divide(1, np.add(one, 1, out=zero), out=zero)
     one *= zero
     return both
 

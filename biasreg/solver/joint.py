@@ -51,6 +51,7 @@ class JointLogistic(Likelihood):
 
     latent = True
     single_error = 1.5e-6
+    _at_start: tuple[Array, Array] | None = None  # a point, and the rows' scores there
 
     def __init__(self, parts: Sequence[Logistic], row: Array, guess: Array) -> None:
         self.parts, self.row, self.guess = list(parts), row, guess
@@ -158,7 +159,14 @@ class JointLogistic(Likelihood):
         return Inputs(inputs.weights.T[rows].T, likelihood=likelihood)
 
     def lean_score(self, theta: Array, data: Inputs) -> Array:
-        return self._quick(theta, data)
+        if len(theta) > 1 or len(data.weights) == 1 or data.likelihood is not None:
+            return self._quick(theta, data)
+        # All the resamples start at one point, where the score is linear in their weights.
+        if (kept := self._at_start) is None or (kept[0] != theta).any():
+            ones = Inputs(np.ones((1, self._rows.shape[0])))
+            scores = self.row_scores(theta @ self.transform.T, ones)[0]
+            kept = self._at_start = theta, scores[self.row[self._quick.first_copies]]
+        return np.asarray(data.weights @ kept[1].astype(data.weights.dtype), float)
 
     @cached_property
     def _spanning(self) -> list[sparse.csr_array]:

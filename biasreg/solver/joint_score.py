@@ -43,7 +43,7 @@ class _Factor:
         """σ and 1 − σ."""
         odds_against = self.design[minus_theta.dtype] @ minus_theta[self.span]
         own = np.exp(odds_against, out=odds_against) + 1
-        np.reciprocal(own, out=own)
+        np.divide(1, own, out=own)
         return own, np.multiply(odds_against, own, out=odds_against)
 
     def add(self, residuals: Array, score: Array) -> None:
@@ -64,7 +64,8 @@ class _Block:
             for copies, probability in (factor.same, own), (factor.opposite, other):
                 for copy in copies:
                     joint[copy] *= probability
-        joint *= weights / joint.sum(axis=0)
+        total = _total(joint, range(len(joint)))
+        joint *= np.divide(weights, total, out=total)
         return joint
 
 
@@ -87,7 +88,7 @@ def _factors(part: Logistic, span: slice, copies: Array) -> list[_Factor]:
     return factors
 
 
-def _total(expected: Array, copies: list[int]) -> Array:
+def _total(expected: Array, copies: Sequence[int]) -> Array:
     return sum((expected[copy] for copy in copies[1:]), expected[copies[0]])
 
 

@@ -77,7 +77,7 @@ class LatentLogistic(PredictorLikelihood):
         after += if_one
         np.divide(if_one, after, out=after)
         odds_against += 1
-        before = np.reciprocal(odds_against, out=odds_against)
+        before = np.divide(1, odds_against, out=odds_against)
         slope = weights * (after - before)
         after += before
         after -= 1
