@@ -13,6 +13,10 @@ Counts cannot be negative. Beyond the z at which the first of them is 0, as may 
 clusters, the limit goes on in a straight line with slope σ. A refit that fails, or moves the
 estimate the wrong way, leaves the normal limit.
 
+No limit is less than half as far away as the normal one. A shorter move shows that one group with a
+risk near 0 has nearly all the influence. Reweighting then changes that group alone, and would leave
+out the error of the group that it is compared with.
+
 References
 ----------
 DiCiccio TJ, Efron B (1992). More accurate confidence intervals in exponential families.
@@ -32,6 +36,8 @@ from scipy.optimize import brentq
 from biasreg.arrays import Array
 from biasreg.uncertainty.analysis import Job
 from biasreg.uncertainty.workers import map_blocks
+
+_LEAST = 0.5  # share of the normal limit's distance
 
 
 @dataclass
@@ -71,8 +77,8 @@ class CurvedLimits:
                 return float(np.arctan(side * limit / self.std_error[term]))  # finite at ±inf
 
             near, far = 0.0, sizes[term]
-            while beyond_null(far) < 0:
-                near, far = far, 2 * far
+            if beyond_null(far) < 0:
+                near, far = far, 1.001 * far / _LEAST
             sizes[term] = brentq(beyond_null, near, far, xtol=1e-6) if far else 0.0
         return np.asarray(sizes)
 
@@ -87,7 +93,8 @@ class CurvedLimits:
         fits = np.vstack(map_blocks(refit, job, len(terms), job.analysis.block, "limits"))
         reached = fits[np.arange(len(terms)), terms]
         straight = np.where((reached - estimate) * z > 0, 1 - share, 1.0)
-        return np.asarray(np.where(straight < 1, reached, estimate) + straight * z * error)
+        move = np.where(straight < 1, reached - estimate, 0.0) + straight * z * error
+        return np.asarray(estimate + np.sign(z) * np.maximum(np.abs(move), _LEAST * abs(z) * error))
 
 
 def _refits(counts: Array, job: Job, block: range) -> Array:

@@ -103,3 +103,11 @@ def test_an_outcome_that_is_not_sparse_keeps_its_normal_limits():
     bias = br.Misclassification("Y", 0.8, 0.97)
     fit = br.adjust("Y ~ X", study(n=8000), [bias], interval="sandwich")
     assert fit.conf_int()[1].tolist() == pytest.approx((fit.params + Z * fit.bse).tolist())
+
+
+def test_a_reference_level_near_zero_does_not_make_the_others_significant():
+    """Errors that are the same everywhere cannot create evidence that two sites differ."""
+    fit = fitted(designs.rare_outcome_in_sites(np.random.default_rng(0)))
+    assert fit.bse["Intercept"] > 10
+    sites = fit.params.index.str.contains("site")
+    assert (fit.pvalues[sites] > fit.naive.pvalues[sites].clip(upper=0.05)).all()
