@@ -50,6 +50,12 @@ def row_means(values: Array) -> Array:
     return np.where(counts > 0, np.nansum(values, axis=1) / np.maximum(counts, 1), np.nan)
 
 
+def row_scatter(values: Array) -> tuple[Array, Array]:
+    """Each row's sum of squares about its own mean, and its degrees of freedom."""
+    squares = np.nansum((values - row_means(values)[:, None]) ** 2, axis=1)
+    return squares, np.maximum((~np.isnan(values)).sum(axis=1) - 1.0, 0.0)
+
+
 def as_levels(column: Column) -> pd.Categorical:
     """A column's values as levels, in order."""
     if isinstance(column, pd.Categorical):

@@ -96,9 +96,7 @@ class EstimatingEquations(ABC):
 
     def summed_scores(self, coef: Array, inputs: Inputs, adding: Any) -> Array:
         """A sparse (sums, n) matrix times the rows' scores: (R, sums, rank)."""
-        scores = self.row_scores(coef, inputs)
-        sums = adding @ scores.transpose(1, 0, 2).reshape(scores.shape[1], -1)
-        return np.asarray(sums.reshape(len(sums), len(scores), -1).transpose(1, 0, 2))
+        return sums_of_rows(adding, self.row_scores(coef, inputs))
 
     def unit_scores(self, coef: Array, inputs: Inputs) -> Array:
         """How the equations change with each row's weight: (R, n, rank)."""
@@ -123,6 +121,12 @@ class EstimatingEquations(ABC):
     def flat_directions(self, coef: Array, inputs: Inputs) -> Array:
         """Changes of one fit's coefficients that the data cannot see: (directions, p)."""
         return np.empty((0, len(self.transform)))
+
+
+def sums_of_rows(adding: Any, values: Array) -> Array:
+    """A sparse (sums, n) matrix times each replicate's (n, k) values: (R, sums, k)."""
+    sums = adding @ values.transpose(1, 0, 2).reshape(values.shape[1], -1)
+    return np.asarray(sums.reshape(len(sums), len(values), -1).transpose(1, 0, 2))
 
 
 def sums_by_column(adding: Any, scores: Iterable[Array], rank: int) -> Array:

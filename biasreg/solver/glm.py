@@ -203,10 +203,15 @@ class Logistic(ExponentialFamily):
         np.subtract(expected, curvature, out=curvature)
         return np.subtract(events, expected, out=expected), curvature
 
+    @property
+    def _sign(self) -> int:
+        """−1 if 0 is the rarer response. Its smaller sums lose less in single precision."""
+        return 1 if self.mean <= 0.5 else -1
+
     @cached_property
     def _events(self) -> tuple[Array, Array]:
         """The rows with the rarer response, and their y·x."""
-        response = self.response if self.mean <= 0.5 else 1 - self.response
+        response = self.response if self._sign > 0 else 1 - self.response
         events = np.flatnonzero(response)
         return events, self.basis.rows[self.group[events]] * response[events, None]
 
@@ -214,14 +219,11 @@ class Logistic(ExponentialFamily):
         events, rows = self._events
         observed = stacked_product(inputs.weights.take(events, axis=1), rows)
         weights, offset = self._by_group(inputs)
-        flipped = offset if offset is None or self.mean <= 0.5 else -offset
-        return _Observed(weights, observed, flipped)
+        return _Observed(weights, observed, None if offset is None else self._sign * offset)
 
     def lean_score(self, theta: Array, data: _Observed) -> Array:
-        """Sums of the rarer response are the smaller, and lose less in single precision."""
-        sign = 1 if self.mean <= 0.5 else -1
-        expected = expected_sums(self.basis, sign * theta, data.weights, data.offset)
-        return sign * (data.observed - expected)
+        expected = expected_sums(self.basis, self._sign * theta, data.weights, data.offset)
+        return self._sign * (data.observed - expected)
 
     def cold_start(self, data: Groups) -> Array:
         mean = min(max(self.mean, 1e-9), 1 - 1e-9)

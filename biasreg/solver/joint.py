@@ -152,11 +152,16 @@ class JointLogistic(Likelihood):
     def _quick(self) -> JointScore:
         return JointScore(self.parts, self._spans, self._alike)
 
+    @cached_property
+    def _order(self) -> Array:
+        """The rows, in the order of the blocks."""
+        return np.asarray(self.row[self._quick.first_copies])
+
     def lean(self, inputs: Inputs) -> Inputs:
         """In the order of the blocks, with the replicates side by side in memory."""
-        rows, known = self.row[self._quick.first_copies], inputs.likelihood
+        known = inputs.likelihood
         likelihood = None if known is None else known.T[self._quick.copies].T
-        return Inputs(inputs.weights.T[rows].T, likelihood=likelihood)
+        return Inputs(inputs.weights.T[self._order].T, likelihood=likelihood)
 
     def lean_score(self, theta: Array, data: Inputs) -> Array:
         if len(theta) > 1 or len(data.weights) == 1 or data.likelihood is not None:
@@ -165,13 +170,13 @@ class JointLogistic(Likelihood):
         if (kept := self._at_start) is None or (kept[0] != theta).any():
             ones = Inputs(np.ones((1, self._rows.shape[0])))
             scores = self.row_scores(theta @ self.transform.T, ones)[0]
-            kept = self._at_start = theta, scores[self.row[self._quick.first_copies]]
+            kept = self._at_start = theta, scores[self._order]
         return np.asarray(data.weights @ kept[1].astype(data.weights.dtype), float)
 
     @cached_property
     def _spanning(self) -> list[sparse.csr_array]:
         """For each part, the matrix from `lean`'s weights to those of its `spanning_part`."""
-        of_rows = sparse.csr_array(self._rows)[self.row[self._quick.first_copies]].T
+        of_rows = sparse.csr_array(self._rows)[self._order].T
         groups = (sparse.csr_array(summing_matrix(p.group, p.basis.n)) for p in self.parts)
         return [
             sparse.csr_array(adding[part.basis.spanning_part[0]] @ of_rows)

@@ -24,6 +24,7 @@ from biasreg.solver.equations import (
     subset,
 )
 from biasreg.solver.newton import SAFE_CHANGE, Derivatives, Likelihood, safe_length
+from biasreg.solver.tuning import even_part
 
 _TILE = 2**16  # numbers per array, so that a tile's arrays stay in the cache
 _MANY = 8  # replicates and columns, from which it pays to share one information matrix
@@ -139,8 +140,7 @@ class PredictorLikelihood(DesignLikelihood):
         return self.terms(eta, data)[1:]
 
     def _tiles(self, size: int) -> list[slice]:
-        count = -(-self.basis.n // max(_TILE // size, 512))
-        width = -(-self.basis.n // count)
+        width = even_part(self.basis.n, max(_TILE // size, 512))
         return [slice(start, start + width) for start in range(0, self.basis.n, width)]
 
     def derivatives(self, theta: Array, data: Any) -> Derivatives:

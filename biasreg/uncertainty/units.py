@@ -37,6 +37,7 @@ from biasreg.data.rows import distinct
 from biasreg.data.sample import Sample
 from biasreg.errors import DataError, listing, warn
 from biasreg.solver.basis import add_up, summing_matrix
+from biasreg.solver.equations import sums_of_rows
 
 _FEW_CLUSTERS = 10
 _IN_CACHE = 2**14  # random numbers
@@ -169,10 +170,7 @@ class Units:
 
     def sums(self, values: Array) -> Array:
         """From (draws, patterns, k) values for a weight of 1, those of one unit of each kind."""
-        if self._to_patterns is None:
-            return values
-        flat = self.matrix @ values.transpose(1, 0, 2).reshape(values.shape[1], -1)
-        return np.asarray(flat.reshape(len(flat), len(values), -1).transpose(1, 0, 2))
+        return values if self._to_patterns is None else sums_of_rows(self.matrix, values)
 
     def centre(self, values: Array, overwrite: bool = False) -> Array:
         """Subtract each stratum's mean from (draws, kinds, k) values."""

@@ -26,6 +26,7 @@ import numpy as np
 from biasreg.arrays import Array
 from biasreg.biases.calibration.setting import Setting
 from biasreg.biases.core.calibration import Calibration
+from biasreg.data.columns import row_scatter
 from biasreg.data.formula.parsing import columns_of
 from biasreg.data.rows import distinct, quantile_groups
 from biasreg.distributions.parameters import Range, gather
@@ -63,7 +64,7 @@ class GivenVariance(_ErrorVariance):
 
 class WithinPeople(_ErrorVariance):
     def __init__(self, setting: Setting, repeats: Array) -> None:
-        strata, degrees = setting.strata, (~np.isnan(repeats)).sum(axis=1) - 1.0
+        strata, (squares, degrees) = setting.strata, row_scatter(repeats)
         by_stratum = np.bincount(strata.of_row, setting.people * degrees)
         if not by_stratum.all():
             where = f" with {strata.name(int(by_stratum.argmin()))}" * bool(strata.by)
@@ -71,7 +72,6 @@ class WithinPeople(_ErrorVariance):
                 f"{setting.name}: nobody{where} has two repeats, so nothing shows the error's "
                 "variance. Give one column as measured=, with variance= or reliability=."
             )
-        squares = np.nansum((repeats - np.nanmean(repeats, axis=1, keepdims=True)) ** 2, axis=1)
         label = f"the error variance of {setting.name}"
         self.stage = Stage(label, GroupMeans(strata.of_row, 1, degrees), setting.pattern)
         self.values, self.degrees = (squares / np.maximum(degrees, 1))[None, None], by_stratum.min()

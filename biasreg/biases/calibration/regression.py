@@ -30,7 +30,7 @@ from biasreg.biases.calibration.setting import Setting, continuous
 from biasreg.biases.core.calibration import Calibration
 from biasreg.biases.core.coefficients import GivenCoefficients
 from biasreg.biases.core.validation_model import ValidationModel
-from biasreg.data.columns import row_means
+from biasreg.data.columns import row_means, row_scatter
 from biasreg.data.formula.design import Design
 from biasreg.data.formula.parsing import columns_of, unique
 from biasreg.data.rows import Rows
@@ -199,10 +199,11 @@ def from_outside(setting: Setting, frame: Any) -> Predicted:
 
 def from_references(setting: Setting, references: Array) -> Predicted:
     """Where some people have two or more references, their differences show the noise."""
-    means, counts, noise = row_means(references), (~np.isnan(references)).sum(axis=1), None
-    if freedom := setting.people @ np.maximum(counts - 1, 0):
-        within = setting.people @ np.nansum((references - means[:, None]) ** 2, axis=1) / freedom
-        noise = within * np.average(1 / counts[counts > 0], weights=setting.people[counts > 0])
+    means, (squares, degrees), noise = row_means(references), row_scatter(references), None
+    if freedom := setting.people @ degrees:
+        seen = ~np.isnan(means)
+        per_mean = np.average(1 / (degrees[seen] + 1), weights=setting.people[seen])
+        noise = setting.people @ squares / freedom * per_mean
     return from_subset(setting, means, False, noise)
 
 
