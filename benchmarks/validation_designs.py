@@ -55,6 +55,15 @@ def cases_sampled_as_recorded(rng, n=40_000):
     return call("y ~ x + age", data, br.Misclassification("y", 0.85, 0.97), selection)
 
 
+def few_missed_cases_in_sites(rng, n=20_000):
+    """Each of 20 sites reviews 10 recorded cases and 15 others. Few are missed cases, or none."""
+    data = cohort(rng, n, exposed=-0.5, risk=-3).assign(site=rng.integers(20, size=n))
+    data["ys"] = measure(rng, data.y, 0.95 - 0.1 * data.x, 0.99)
+    turn = data.iloc[rng.permutation(n)].groupby(["site", "ys"]).cumcount().sort_index()
+    data["y"] = data.y.where(turn < 15 - 5 * data.ys)
+    return call("y ~ x + age", data, br.TwoPhase({"y": "ys"}, by=["site", "ys"]))
+
+
 def two_planned_waves(rng, n=10_000):
     """Many strata show no error in the first wave."""
     data = cohort(rng, n, exposed=-1.5, risk=-3)

@@ -17,6 +17,8 @@ def _short_bayes(interval, **arguments):
 FEW = Case("Outside validation, often no false positive", designs.no_false_positives)
 OWN = Case("Few errors among your own rows", designs.few_errors_in_own_rows)
 WAVES = Case("Two planned waves", designs.two_planned_waves)
+MISSED = Case("Few missed cases, reviewed in 20 sites", designs.few_missed_cases_in_sites)
+REPEATS = Case("Repeats in random controls", designs.repeats_in_random_controls, 0.6)
 TABLE = Case(
     "Few errors, a table",
     designs.few_errors_for_a_table,
@@ -43,6 +45,8 @@ CASES = {
     ),
     "waves": WAVES,
     "waves_resampled": replace(WAVES, interval="bootstrap"),
+    "missed": MISSED,
+    "missed_resampled": replace(MISSED, interval="bootstrap"),
     "positives": Case(
         "Only recorded cases reviewed, no rate given",
         designs.only_recorded_cases_reviewed,
@@ -64,7 +68,8 @@ CASES = {
         cause="does not fit",
         method=_short_bayes,
     ),
-    "repeats": Case("Repeats in random controls", designs.repeats_in_random_controls, 0.6),
+    "repeats": REPEATS,
+    "repeats_resampled": replace(REPEATS, interval="bootstrap"),
     "ppv": Case("A sensitivity and a published PPV", designs.published_ppv),
     "review": Case("A sensitivity and your own review", designs.own_review),
     "columns": Case("Rates for each person", designs.rates_for_each_person),

@@ -12,6 +12,7 @@ from biasreg.biases.core.context import BiasContext, Copies
 from biasreg.biases.core.steps import Explained, Reshaping, WeightedRows
 from biasreg.biases.phase_two.auxiliaries import StandIns, population
 from biasreg.biases.phase_two.subset import PhaseTwo
+from biasreg.biases.phase_two.unseen_errors import UnseenErrors
 from biasreg.data.copies import UNKNOWN, Expansion
 from biasreg.errors import BiasregError, listing, warn
 from biasreg.solver.basis import add_up, summing_matrix
@@ -19,9 +20,7 @@ from biasreg.solver.batch import Batch, Stage
 from biasreg.solver.equations import Inputs
 from biasreg.solver.raking import Raking
 
-_PEOPLE_EACH = (
-    10  # validated people for each auxiliary; with fewer it adds more noise than it takes
-)
+_PEOPLE_EACH = 10  # validated for each auxiliary; with fewer it adds more noise than it takes
 
 
 @dataclass(frozen=True)
@@ -32,6 +31,7 @@ class Weighting(Reshaping, Explained):
     after: Copies
     offset: Array | None  # of the validated rows, from their true values
     stage: Stage | None  # None if the probabilities are given
+    unseen: UnseenErrors | None
 
     @classmethod
     def of(cls, phase: PhaseTwo, context: BiasContext) -> Weighting:
@@ -44,7 +44,7 @@ class Weighting(Reshaping, Explained):
         label, stage = f"the stratum weights of {phase.name}", None
         if phase.probability is None:
             stage = _stage(phase, label, np.empty((size, 0)))
-        return cls(phase, after, offset, stage)
+        return cls(phase, after, offset, stage, UnseenErrors.register(phase, context))
 
     def copies_after(self, before: Copies) -> Copies:
         return self.after
@@ -79,7 +79,10 @@ class Weighting(Reshaping, Explained):
         offset = None if self.offset is None else self.offset[None]
         share = None if weighted.share is None else weighted.share.take(positions, axis=1)
         people = kept.sum(axis=1) / self.phase.sample.mean_weight
-        return WeightedRows(kept * self._expansion(totals, batch), people, offset, share)
+        weights = kept * self._expansion(totals, batch)
+        if self.unseen is not None:
+            weights = self.unseen.moved(weights, kept, batch)
+        return WeightedRows(weights, people, offset, share)
 
     def leverage(self) -> Array:
         """Each pattern's leverage on its own weight."""
@@ -159,7 +162,7 @@ def raked(plain: Weighting, stand_ins: StandIns, context: BiasContext) -> Weight
             said = (
                 "the strata and of " if len(phase.strata) > 1 else ""
             ) + f"the stand-ins' influence on {terms}"
-            return Raked(phase, plain.after, plain.offset, stage, plain, said)
+            return Raked(phase, plain.after, plain.offset, stage, plain.unseen, plain, said)
         unsolved = True
     reason = _NO_SOLUTION if unsolved else "{}: too few people are validated for raking. "
     warn(reason.format(phase.name) + "The weights are not raked, which costs precision alone.")
