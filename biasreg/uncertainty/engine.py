@@ -118,6 +118,15 @@ def sandwich_covariance(analysis: Analysis) -> Array:
     return sandwich_variance(analysis, point_estimate(analysis)[1])
 
 
+def sandwich_inference(point: PointFit, conf_level: float) -> Inference:
+    """The sandwich interval of a fit, with its allowances for few errors and few clusters."""
+    options = replace(NO_INTERVAL, interval="sandwich", conf_level=conf_level)
+    inference = Inference(point.analysis.names, point.estimate, "sandwich", conf_level)
+    job = Job(point.analysis, point.batch.fits, dict(point.batch.values), options)
+    _random_error(job, point.batch, inference)
+    return inference
+
+
 def fits_needed(analysis: Analysis, options: Options) -> float:
     """About how many fits' worth of work the analysis and its interval take."""
     kinds = len(analysis.units.count)

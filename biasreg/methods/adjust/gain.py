@@ -7,9 +7,8 @@ import numpy as np
 from biasreg.biases.phase_two.weighting import Raked
 from biasreg.correction.analysis import RegressionAnalysis
 from biasreg.results.view import Report
-from biasreg.uncertainty.engine import PointFit, fit_original
+from biasreg.uncertainty.engine import PointFit, fit_original, sandwich_inference
 from biasreg.uncertainty.inference import Inference
-from biasreg.uncertainty.sandwich import sandwich_variance
 
 
 def add_gain(report: Report, point: PointFit[RegressionAnalysis], inference: Inference) -> None:
@@ -21,7 +20,8 @@ def add_gain(report: Report, point: PointFit[RegressionAnalysis], inference: Inf
     alone = fit_original(analysis.corrected_by(correction.replacing(plain)), point.batch.fits)
     if alone.batch.status.failed.any() or point.batch.status.failed.any():
         return
-    without, raked = (sandwich_variance(p.analysis, p.batch) for p in (alone, point))
+    beside, own = (sandwich_inference(fit, inference.conf_level) for fit in (alone, point))
+    without, raked = beside.covariance, own.covariance
     k = int(analysis.estimand.design.of_first_term().argmax())
     validated = correction.context.sample.people[np.unique(correction.copies[-1].pattern)].sum()
     worth = validated * (without[k, k] / raked[k, k] - 1)
@@ -35,8 +35,5 @@ def add_gain(report: Report, point: PointFit[RegressionAnalysis], inference: Inf
         )
     if analysis.parameters.uncertain:
         said += " Both are at the priors' medians."
-    beside = Inference(
-        analysis.names, alone.estimate, "sandwich", inference.conf_level, None, without
-    )
     report.beside = "validated rows alone", beside
     report.facts.insert([label for label, _ in report.facts].index("Estimator") + 1, ("Gain", said))
