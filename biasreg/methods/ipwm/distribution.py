@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, partial, reduce
+from graphlib import TopologicalSorter
 from itertools import product
 
 import numpy as np
@@ -22,7 +23,7 @@ from biasreg.data.formula.expression import People
 from biasreg.data.formula.parsing import Term, columns_of
 from biasreg.data.rows import Rows, distinct
 from biasreg.methods.ipwm.roles import Roles
-from biasreg.solver.glm import both_probabilities
+from biasreg.solver.tuning import short_buffers
 
 Grid = dict[str, tuple[Array, Array]]  # each model's design rows, and shifts to add to them all
 _CHUNK = 2**15  # rows
@@ -39,6 +40,7 @@ class Distribution:
             name: [v for v in self.variables if v in columns_of(model)]
             for name, model in terms.items()
         }
+        self._parents_first = list(TopologicalSorter(self.parents).static_order())
         states = np.array(list(product((0, 1), repeat=len(self.variables))))
         self.states = dict(zip(self.variables, states.T, strict=True))
         rows = people.patterns.select(self.covariates)
@@ -96,17 +98,27 @@ class Distribution:
         If there are two, the first is that of the models without covariates, and has n = 1.
         """
         by_length: dict[int, Array] = {}
-        for name in sorted(grid, key=lambda name: len(self.parents[name])):
-            axes = [name, *self.parents[name]]
-            by_row, by_shift = (coefs[name] @ matrix.T for matrix in grid[name])
-            table = both_probabilities(by_shift[:, :, None] + by_row[:, None]).swapaxes(0, 1)
-            table = table.reshape(len(table), *[2] * len(axes), -1)
-            order = [1 + axes.index(v) for v in self.variables if v in axes]
-            shape = [2 if v in axes else 1 for v in self.variables]
-            table = table.transpose(0, *order, -1).reshape(len(table), *shape, -1)
-            before = by_length.get(table.shape[-1])
-            by_length[table.shape[-1]] = table if before is None else before * table
+        for name in self._parents_first:
+            by_row, by_shift = self._odds(name, coefs[name], grid)
+            before = by_length.get(by_row.shape[-1], np.ones(1))
+            shape = np.broadcast_shapes(before.shape, by_row.shape, by_shift.shape)
+            axis = 1 + self.variables.index(name)
+            by_length[shape[-1]] = table = np.empty((*shape[:axis], 2, *shape[axis + 1 :]))
+            zero, one = (table[(*[slice(None)] * axis, slice(k, k + 1))] for k in range(2))
+            np.multiply(by_row, by_shift, out=one)
+            np.divide(before, np.add(one, 1, out=zero), out=zero)
+            one *= zero
         return sorted(by_length.values(), key=lambda table: table.shape[-1] != 1)
+
+    def _odds(self, name: str, coef: Array, grid: Grid) -> tuple[Array, Array]:
+        """The odds of a variable's being 1, as two factors that have the axes of a table."""
+        by_row, by_shift = (coef @ rows.T for rows in grid[name])
+        for eta in by_row, by_shift:
+            np.exp(eta.clip(-300.0, 300.0, out=eta), out=eta)
+        varying = [2 if v in self.parents[name] else 1 for v in self.variables]
+        fixed = [1] * len(varying)
+        of_row, of_shift = (fixed, varying) if self._additive[name] else (varying, fixed)
+        return by_row.reshape(len(coef), *of_row, -1), by_shift.reshape(len(coef), *of_shift, 1)
 
     def joint(self, coefs: Mapping[str, Array], grid: Grid) -> Array:
         """The probability of each state for each row: (R, states, n)."""
@@ -135,6 +147,7 @@ class Distribution:
         )
         return np.vstack([exposed & (self.states[roles.outcome] == 1), exposed, seen]) * 1.0
 
+    @short_buffers()
     def risks(self, coefs: Mapping[str, Array], grid: Grid) -> tuple[Array, Array]:
         """P(Y=1 | A=b, L) and P(Z=1, B=b | L), each (R, 2, n) with b on the middle axis."""
         *common, by_row = self._tables(coefs, grid)
