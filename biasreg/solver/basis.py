@@ -197,7 +197,7 @@ class Basis:
             start += self.rank - k
         return products.T
 
-    def _use_products(self, replicates: int) -> bool:
+    def keeps_products(self, replicates: int) -> bool:
         return replicates > 2 and self.n * self.rank * (self.rank + 1) <= 2 * _MOST_PRODUCTS
 
     @cached_property
@@ -253,7 +253,7 @@ class Basis:
         """X'WX over the rows in `part`, for each replicate's weights, in their precision."""
         if self.factor and part == slice(None):
             return self.factor.gram(weights)
-        if self._use_products(len(weights)):
+        if self.keeps_products(len(weights)):
             products = self._single_products if weights.dtype == np.float32 else self._products
             return (weights @ products[part])[:, self._packed]
         rows = self.rows_as(weights.dtype)[part]
@@ -267,7 +267,7 @@ class Basis:
 
     def quadratic(self, matrices: Array) -> Array:
         """x'Mx for every row x and each replicate's symmetric matrix M."""
-        if self._use_products(len(matrices)):
+        if self.keeps_products(len(matrices)):
             left, right = np.triu_indices(self.rank)
             return (matrices[:, left, right] * np.where(left == right, 1, 2)) @ self._products.T
         return np.stack([np.einsum("ji,ji->i", m @ self.rows.T, self.rows.T) for m in matrices])

@@ -23,7 +23,9 @@ from biasreg.arrays import Array
 from biasreg.solver.basis import Basis, add_up, group_rows, summing_matrix
 from biasreg.solver.equations import Fit, Inputs, replicates, spread, sums_by_column
 from biasreg.solver.linear_predictor import PredictorLikelihood, some_rows
+from biasreg.solver.logistic_resamples import LogisticResamples, suits
 from biasreg.solver.logistic_sums import expected_sums
+from biasreg.solver.quasi_newton import Curvature
 from biasreg.solver.tuning import stacked_product
 
 _CERTAIN = 40.0  # log odds that stand for a probability of 0 or 1
@@ -214,6 +216,20 @@ class Logistic(ExponentialFamily):
         expected = expected_sums(self.basis, self._sign * theta, data.weights, data.offset)
         return self._sign * (data.observed - expected)
 
+    def _resampled(
+        self, theta: Array, curvature: Curvature, inputs: Inputs, start: Fit
+    ) -> tuple[Array, Array]:
+        plain = curvature.bend is not None and inputs.offset is None
+        if not (plain and suits(self.basis, len(inputs.weights))):
+            return super()._resampled(theta, curvature, inputs, start)
+        assert start.inputs is not None
+        resamples: LogisticResamples | None = start.shared.get("resamples")
+        if resamples is None:
+            parts = theta, curvature, self._by_group(start.inputs)[0][0], self.response, self.group
+            resamples = start.shared["resamples"] = LogisticResamples(self.basis, *parts)
+        weights = self._by_group(inputs)[0]
+        return resamples.solve(inputs.weights, weights, self.scale(Inputs(weights)))
+
     def cold_start(self, data: Groups) -> Array:
         mean = min(max(self.mean, 1e-9), 1 - 1e-9)
         return self._level(np.log(mean / (1 - mean)), data)
@@ -249,7 +265,7 @@ class Logistic(ExponentialFamily):
             up, down = high @ plus + low @ minus > 0, low @ plus + high @ minus > 0
             unknown = (up & down) | (empty @ np.abs(sign) > 0)
             limit = np.where(unknown, np.nan, np.where(up, np.inf, np.where(down, -np.inf, coef)))
-        limit[:, self._moved_by(self.null)] = np.nan
+        limit[:, self.unidentified] = np.nan
         limit[spread(rootless, len(limit))] = np.nan
         return Fit(
             coef,

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,7 @@ class Likelihood(Objective, EstimatingEquations):
                 theta, is_root = find_root(self, self.first_guess(data, start), data)
                 coef, rooted = theta[is_root] @ self.transform.T, lost[is_root]
                 fit.coef[rooted], fit.converged[rooted] = coef, True
-                fit.limit[rooted] = np.where(self._moved_by(self.null), np.nan, coef)
+                fit.limit[rooted] = np.where(self.unidentified, np.nan, coef)
         return fit
 
     def _retry_cold(self, fit: Fit, data: Any) -> None:
@@ -96,8 +97,13 @@ class Likelihood(Objective, EstimatingEquations):
             flat = linalg.null_projector(information[singular], margin[singular])
             limit[singular] = self._limits(theta[singular], flat, subset(data, singular))
             diverged[singular] = np.isinf(limit[singular]).any(axis=1)
-        limit[:, self._moved_by(self.null)] = np.nan
+        limit[:, self.unidentified] = np.nan
         return Fit(coef, limit, converged, diverged)
+
+    @cached_property
+    def unidentified(self) -> Array:
+        """The coefficients that the design leaves open."""
+        return self._moved_by(self.null)
 
     def _moved_by(self, directions: Array) -> Array:
         """Which coefficients change along the columns of (..., p, directions)."""

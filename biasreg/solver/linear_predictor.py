@@ -25,12 +25,13 @@ from biasreg.solver.equations import (
     subset,
 )
 from biasreg.solver.newton import SAFE_CHANGE, Derivatives, safe_length
-from biasreg.solver.quasi_newton import SharesCurvature
+from biasreg.solver.quasi_newton import SharesCurvature, tolerance
 from biasreg.solver.tuning import even_part
 
 _TILE = 2**16  # numbers per array, so that a tile's arrays stay in the cache
 _MANY = 8  # replicates and columns, from which it pays to share one information matrix
 _MOST_FOR_SLOPES = 40  # columns; the cost grows with their cube
+_LAST_STEP = 125  # times the error that it leaves
 _LARGE = 1000  # entries of the design
 
 
@@ -125,7 +126,7 @@ class DesignLikelihood(SharesCurvature):
             )
             step = linalg.solve(information[active], score)
             theta[active] += step
-            converged[active] = np.abs(step).max(axis=1) < min(5e-6, 1e-3 / self.longest_row)
+            converged[active] = np.abs(step).max(axis=1) < _LAST_STEP * tolerance(self.longest_row)
             active = active[~converged[active]]
         return theta, converged
 

@@ -16,6 +16,12 @@ from biasreg.solver.tuning import even_part, exponential, stacked_product
 _PIECE = 2**18
 
 
+def pieces(rows: int, size: int) -> list[slice]:
+    """The rows to take at a time, for `size` replicates."""
+    width = even_part(rows, max(_PIECE // size, 512))
+    return [slice(start, start + width) for start in range(0, rows, width)]
+
+
 def expected_sums(basis: Basis, theta: Array, weights: Array, offset: Array | None) -> Array:
     """Σ w·x/(1 + exp(−x'θ − offset)) for each replicate, in the precision of the weights."""
     rows, shifts = basis.runs(weights.dtype)
@@ -26,8 +32,7 @@ def expected_sums(basis: Basis, theta: Array, weights: Array, offset: Array | No
     factors = power(shifts @ minus_theta.T)[:, :, None]  # on the odds, in each later run
     weights = weights.reshape(len(weights), -1, len(rows))
     sums, by_run = np.zeros((size, basis.rank)), np.zeros((len(shifts), size))
-    width = even_part(len(rows), max(_PIECE // size, 512))
-    for part in (slice(start, start + width) for start in range(0, len(rows), width)):
+    for part in pieces(len(rows), size):
         odds = stacked_product(minus_theta, rows[part].T)
         if offset is not None:
             odds = odds - unit * offset[:, part]

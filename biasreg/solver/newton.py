@@ -88,7 +88,7 @@ class Objective(ABC):
 
     def scale(self, data: Any) -> Array:
         """The typical information in one coordinate, against which tolerances are set."""
-        return np.maximum(data.weights.sum(axis=1), 1e-300) * self.unit_information
+        return np.maximum(np.einsum("ri->r", data.weights), 1e-300) * self.unit_information
 
 
 def damped_newton(model: Objective, theta: Array, data: Any) -> tuple[Array, Array, Array]:

@@ -29,9 +29,9 @@ _SINGLE_STEPS, _DOUBLE_STEPS = 16, 5
 _ERROR = 4e-8  # that may be left after the last step
 _ROUNDING = 1e-5  # after a shorter step, the score's change in single precision is mostly noise
 _FASTEST = 0.15  # the least share of a step that is taken to be left as error
-_USUAL_REACH = 10.0
-_MOST_BEND = 1.5  # past it the series of `_bent` do harm
-_LONGEST = 0.5  # a longer step shows sparse data, which need Newton's own steps
+USUAL_REACH = 10.0
+_MOST_BEND = 1.5  # past it the series of `bent` do harm
+LONGEST = 0.5  # a longer step shows sparse data, which need Newton's own steps
 
 
 class Curvature(NamedTuple):
@@ -49,6 +49,11 @@ class _Progress(NamedTuple):
     inverse: Array  # of its information, as far as it is known
     length: Array  # of its last step
     rate: Array  # each step is about this share of the one before, and leaves as much as error
+
+
+def tolerance(reach: float) -> float:
+    """The error that may be left in a coordinate. A small group's coefficient magnifies it."""
+    return _ERROR / max(reach / USUAL_REACH, 1) ** 2
 
 
 @short_buffers()
@@ -72,8 +77,10 @@ def quasi_newton(
         np.repeat(start, size, axis=0), inverse, np.full(size, np.inf), np.ones(size)
     )
     usable, moved = np.ones(size, bool), False
-    final = _ERROR / max(reach / _USUAL_REACH, 1) ** 2  # a small group's coefficient magnifies it
-    stages = (np.float32, _SINGLE_STEPS, single_error), (np.float64, _DOUBLE_STEPS, final)
+    stages = (
+        (np.float32, _SINGLE_STEPS, single_error),
+        (np.float64, _DOUBLE_STEPS, tolerance(reach)),
+    )
     for precision, most, error in stages:
         active, done = np.flatnonzero(usable), np.zeros(size, bool)
         own = data if usable.all() else subset(data, active)
@@ -85,10 +92,10 @@ def quasi_newton(
                 _learn(now.inverse, step, before - score, now.length > _ROUNDING)
             step = (now.inverse @ score[..., None])[..., 0]
             if not moved and curvature.bend is not None:
-                step = _bent(step, now.inverse, curvature.bend)
+                step = bent(step, curvature.bend, now.inverse)
             _take(now, step)
             moved, before = True, score
-            short, close = now.length < _LONGEST, now.length * now.rate < error
+            short, close = now.length < LONGEST, now.length * now.rate < error
             going = short & ~close
             # Leaving replicates out copies the data, so it has to be worth it.
             if remaining and short.all() and np.count_nonzero(going) >= 0.7 * len(going):
@@ -103,17 +110,20 @@ def quasi_newton(
     return everyone.theta, done
 
 
-def _bent(step: Array, inverse: Array, bend: Array) -> Array:
-    """The first step to third order. `inverse` is changed to what is expected where that lands.
+def bent(step: Array, bend: Array, inverse: Array | None = None) -> Array:
+    """A Newton step to third order. An `inverse` is changed to what is expected where that lands.
 
     Newton's step would multiply the information by I + M. Where it grows exponentially, as with
     rare events, the root is at log(I + M)/M of that step. Both are taken as short series in M.
     """
-    change = (step @ bend.reshape(len(bend), -1)).reshape(inverse.shape)
-    change /= np.maximum(np.linalg.norm(change, axis=(1, 2), keepdims=True) / _MOST_BEND, 1)
-    square = change @ change
-    inverse += (square - change) @ inverse
-    return np.asarray(step + ((square / 3 - change / 2) @ step[..., None])[..., 0])
+    change = step @ bend.reshape(len(bend), -1)
+    if (size := np.sqrt(np.einsum("ri,ri->r", change, change))).max() > _MOST_BEND:
+        change /= np.maximum(size / _MOST_BEND, 1)[:, None]
+    change = change.reshape(len(step), *bend.shape[1:])
+    if inverse is not None:
+        inverse -= change @ (inverse - change @ inverse)
+    once = change @ step[..., None]
+    return np.asarray(step + (change @ once / 3 - once / 2)[..., 0])
 
 
 def _take(now: _Progress, step: Array) -> None:
@@ -177,6 +187,15 @@ class SharesCurvature(Likelihood):
             start.shared["curvature"] = self._curvature(theta, start.inputs)
         if (curvature := start.shared["curvature"]) is None:
             return self._each_alone(inputs, start)
+        return self._completed(
+            *self._resampled(theta, curvature, inputs, start),
+            lambda hard: self._each_alone(subset(inputs, hard), start),
+        )
+
+    def _resampled(
+        self, theta: Array, curvature: Curvature, inputs: Inputs, start: Fit
+    ) -> tuple[Array, Array]:
+        """The solutions from the original fit's `theta`, and which of them can be trusted."""
         size, data = replicates(*inputs), self.lean(inputs)
         scale = spread(self.scale(data), size)
         solution, converged = quasi_newton(
@@ -184,9 +203,7 @@ class SharesCurvature(Likelihood):
         )
         # A coefficient on which no row of a resample bears would seem to have converged.
         converged &= linalg.positive_definite(spread(self.least_support(data), size), 1e-7 * scale)
-        return self._completed(
-            solution, converged, lambda hard: self._each_alone(subset(inputs, hard), start)
-        )
+        return solution, converged
 
     def _curvature(self, theta: Array, inputs: Inputs) -> Curvature | None:
         """None if the information is too nearly singular for resamples to share it."""
@@ -200,7 +217,7 @@ class SharesCurvature(Likelihood):
     def _completed(self, solution: Array, converged: Array, refit: Callable[[Array], Fit]) -> Fit:
         """Take a quick method's solutions where it converged, and `refit` the rest."""
         coef = solution @ self.transform.T
-        limit = np.where(self._moved_by(self.null), np.nan, coef)
+        limit = np.where(self.unidentified, np.nan, coef)
         fit = Fit(coef, limit, converged, np.zeros(len(coef), bool))
         if (hard := ~converged).any():
             fit.put(hard, refit(hard))

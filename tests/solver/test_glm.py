@@ -305,3 +305,39 @@ def test_quasi_newton_steps_notice_an_emptied_or_separated_level():
     warm = model.fit(Inputs(resamples), start=model.fit(Inputs(ones[None]))).limit
     assert np.isnan(warm).any() and np.isinf(warm).any()
     assert_allclose(warm, model.fit(Inputs(resamples)).limit, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "kind", ["plain", "skewed", "rare", "common", "binary", "survey", "signed"]
+)
+def test_logistic_resamples_solve_their_score_equations(kind):
+    rng, n = np.random.default_rng(0), 4000
+    design, weights = np.column_stack([np.ones(n), rng.normal(size=(n, 9))]), np.ones(n)
+    if kind == "skewed":
+        design[:, 1] = np.exp(design[:, 1])
+    elif kind == "binary":  # so that rows are merged
+        design = (design > 0.3) * 1.0
+    elif kind == "survey":
+        weights = 1000 * rng.lognormal(size=n)
+    elif kind == "signed":
+        weights = np.where(rng.random(n) < 0.15, -0.4, 1.2)
+    intercept = {"rare": -4.5, "common": 4.5}.get(kind, -1)
+    response = rng.binomial(1, expit(intercept + 0.2 * design[:, 1:].sum(axis=1))) * 1.0
+    model, resamples = Logistic(design, response, abs(weights)), rng.poisson(1, (40, n)) * weights
+    start = model.fit(Inputs(weights[None]))
+    for coef, own in zip(model.fit(Inputs(resamples), start).limit, resamples, strict=True):
+        risk = expit(design @ coef)
+        information = (design.T * own * risk * (1 - risk)) @ design
+        assert_allclose(
+            np.linalg.solve(information, own * (response - risk) @ design), 0, atol=4e-7
+        )
+    assert "resamples" in start.shared
+
+
+def test_resamples_of_a_tiny_level_in_a_large_study_are_exact():
+    rng, n = np.random.default_rng(0), 30_000
+    design = np.column_stack([np.ones(n), np.arange(n) < 6, rng.normal(size=(n, 2))])
+    response = np.r_[[0, 1] * 3, rng.binomial(1, 0.3, n - 6)] * 1.0
+    model, resamples = Logistic(design, response, np.ones(n)), rng.poisson(1, (60, n)) * 1.0
+    warm = model.fit(Inputs(resamples), start=model.fit(Inputs(np.ones((1, n))))).limit
+    assert_allclose(warm, model.fit(Inputs(resamples)).limit, atol=1e-6)
