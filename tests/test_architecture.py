@@ -70,7 +70,8 @@ def test_import_leaves_the_extras_alone():
     script = "import sys, biasreg; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
     assert "biasreg" in loaded.split()
-    assert not {"jax", "numpyro", "arviz", "matplotlib", "sklearn"} & set(loaded.split())
+    slow = {"jax", "numpyro", "arviz", "matplotlib", "sklearn", "statsmodels.regression"}
+    assert not slow & set(loaded.split())
 
 
 @pytest.mark.parametrize("name", PUBLIC)

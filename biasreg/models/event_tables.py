@@ -30,8 +30,8 @@ from biasreg.data.sample import Sample
 from biasreg.errors import DataError, SpecificationError, listing
 from biasreg.models.base import Observed, OutcomeModel, Request
 from biasreg.models.glm import GeneralizedLinear, effect_scale, resolve_family
+from biasreg.models.records import Records
 from biasreg.models.scales import MEAN_RATIO
-from biasreg.models.statsmodels_fit import Records
 from biasreg.solver.glm import EventRates
 
 

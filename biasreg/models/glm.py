@@ -27,8 +27,8 @@ from biasreg.data.formula.parsing import Factor, Formula, Term, columns_of, cros
 from biasreg.data.rows import Rows
 from biasreg.data.spelling import FEW_LEVELS
 from biasreg.errors import DataError, SpecificationError, suggestion, warn
-from biasreg.models import statsmodels_fit
 from biasreg.models.base import OFFSET, Observed, OutcomeModel, Request
+from biasreg.models.records import Records
 from biasreg.models.scales import DIFFERENCE, MEAN_RATIO, ODDS, EffectScale
 from biasreg.solver.batch import Stage
 from biasreg.solver.equations import Inputs
@@ -229,9 +229,9 @@ class GeneralizedLinear(OutcomeModel):
             return LeastSquares(matrix, response, typical, apart, overwrite=True)
         return GLM(matrix, response, typical, apart, family=self.family, overwrite=True)
 
-    def _records(self) -> statsmodels_fit.Records:
+    def _records(self) -> Records:
         response = self.response(self.patterns)
-        return statsmodels_fit.Records.of(self.sample, response, self.offset, self.outcome.name)
+        return Records.of(self.sample, response, self.offset, self.outcome.name)
 
     def conventional_fit(self, matrix: Array, names: Sequence[str], start: Array | None) -> Any:
         return self._records().fit(matrix, self.family, start, names)
@@ -241,7 +241,7 @@ class GeneralizedLinear(OutcomeModel):
             records = self._records()
         else:  # the patterns hold all that matters
             response, people = self.response(self.patterns), self.sample.people
-            records = statsmodels_fit.Records(np.arange(len(people)), response, self.offset, people)
+            records = Records(np.arange(len(people)), response, self.offset, people)
         return np.asarray(records.fit(matrix, self.family, start).cov_params())
 
     def at_limits(self, eta: Array, rows: Rows) -> dict[str, Array]:

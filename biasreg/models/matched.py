@@ -34,7 +34,6 @@ from biasreg.models.glm import effect_scale, resolve_family, response_values
 from biasreg.models.needs import Needs
 from biasreg.models.scales import MEAN_RATIO, ODDS, EffectScale
 from biasreg.models.small_sets import INDEPENDENT_ERRORS, MOST_MEMBERS, discordance_problem
-from biasreg.models.statsmodels_fit import conditional_fit
 from biasreg.solver.basis import centred_in_strata
 from biasreg.solver.batch import Stage
 from biasreg.solver.conditional import ConditionalLikelihood
@@ -216,6 +215,8 @@ class MatchedSets(OutcomeModel):
         return SetProducts(plain, np.where(self.is_case, 1.0, people)) if copied else plain
 
     def conventional_fit(self, matrix: Array, names: Sequence[str], start: Array | None) -> Any:
+        from biasreg.models.statsmodels_fit import conditional_fit
+
         return conditional_fit(
             self.sample,
             self.outcome.name,

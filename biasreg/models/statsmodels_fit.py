@@ -1,10 +1,11 @@
-"""The regression that ignores the biases, by statsmodels."""
+"""The regression that ignores the biases, by statsmodels.
+
+Its models are slow to import, so this module is imported only when such a fit is asked for.
+"""
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
 from html import escape
 from typing import Any
 
@@ -78,7 +79,7 @@ def conditional_fit(
         return _EscapingConditional(model.fit(start, disp=False)._results)
 
 
-def _fit(model: GLM, robust: bool, clusters: Array | None, start: Array | None) -> Any:
+def glm_fit(model: GLM, robust: bool, clusters: Array | None, start: Array | None) -> Any:
     """With clusters or sampling weights a careful analyst's standard errors are robust.
 
     statsmodels is kept from warning, since silencing it would change the filters of every thread.
@@ -103,49 +104,3 @@ def _fit(model: GLM, robust: bool, clusters: Array | None, start: Array | None) 
             description = "Standard Errors are robust to cluster correlation (cluster)"
             result.cov_kwds = {**result.cov_kwds, "groups": clusters, "description": description}
     return _EscapingResults(result)
-
-
-@dataclass(frozen=True)
-class Records:
-    """The rows that statsmodels is given. All arrays have one entry for each."""
-
-    pattern: Array
-    response: Array
-    offset: Array | None
-    counts: Array
-    weights: Array | None = None
-    clusters: Array | None = None
-    index: pd.Index | None = None
-    outcome: str = "y"
-
-    @classmethod
-    def of(cls, sample: Sample, response: Array, offset: Array | None, outcome: str) -> Records:
-        """The analysed rows that have any weight. `response` and `offset` are by pattern."""
-        used = slice(None) if sample.row_weight is None else sample.row_weight > 0
-        pattern, clusters = sample.row_pattern[used], sample.row_labels.get("cluster")
-        return cls(
-            pattern,
-            response[pattern],
-            None if offset is None else offset[pattern],
-            sample.row_count[used],
-            None if sample.row_weight is None else sample.row_weight[used],
-            None if clusters is None else clusters.codes[used].astype(int),
-            sample.index[sample.row_position[used]],
-            outcome,
-        )
-
-    def fit(
-        self, matrix: Array, family: Any, start: Array | None, names: Sequence[str] | None = None
-    ) -> Any:
-        """`matrix` is by pattern."""
-        with FILTERS_LOCK:
-            model = GLM(
-                pd.Series(self.response, self.index, name=self.outcome),
-                pd.DataFrame(matrix[self.pattern], self.index, names),
-                family=copy.deepcopy(family),
-                offset=self.offset,
-                freq_weights=None if (self.counts == 1).all() else self.counts,
-                var_weights=self.weights,
-            )
-            robust = self.weights is not None or self.clusters is not None
-            return _fit(model, robust, self.clusters, start)
