@@ -1,8 +1,9 @@
 """Processes to which the threads of a long run hand their tasks.
 
 Threads start at once, but on small arrays they spend a fifth of their time queueing for Python's
-lock. A process does not, but takes a second to start. So the threads do the work themselves until
-the processes are up, and again whenever a process fails, as it does where none may be started.
+lock. A process does not, but takes a second or two to start. So the threads do the work themselves
+until the processes are up, on the cores that those leave free. They do so again whenever a process
+fails, as it does where none may be started.
 """
 
 from __future__ import annotations
@@ -16,8 +17,10 @@ from functools import lru_cache
 from typing import Any
 
 import cloudpickle
+import joblib
 from joblib.externals.loky import ProcessPoolExecutor
 
+_GLANCE = 0.02  # seconds between looks at whether the processes are up
 _IDLE = 60  # seconds after which a process without work exits
 
 
@@ -45,6 +48,7 @@ class Processes:
 
     def __init__(self, function: Callable[[Any], Any], count: int) -> None:
         self._free, self._started = threading.Semaphore(count), None
+        self._spare_cores = threading.Semaphore(max(joblib.cpu_count() - count, 1))
         with suppress(Exception):
             self._function, self._pool = cloudpickle.dumps(function), _pool(count, os.getpid())
             self._started = self._submit(_ready)
@@ -58,7 +62,13 @@ class Processes:
 
     def call(self, argument: Any, otherwise: Callable[[Any], Any]) -> Any:
         """The function's value from a process if one is free, and else that of `otherwise`."""
-        if self._started and self._started.done() and self._free.acquire(blocking=False):
+        while self._started and not self._started.done():
+            if self._spare_cores.acquire(timeout=_GLANCE):
+                try:
+                    return otherwise(argument)
+                finally:
+                    self._spare_cores.release()
+        if self._started and self._free.acquire(blocking=False):
             future = self._submit(_call, self._function, argument)
             if future is not None and future.exception() is None:
                 self._free.release()

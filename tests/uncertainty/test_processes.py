@@ -2,7 +2,10 @@
 
 import os
 import threading
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,6 +50,22 @@ def test_a_call_goes_to_another_process():
 )
 def test_what_fails_in_a_process_is_done_here(function):
     assert started(function).call(3, lambda value: value + 1) == 4
+
+
+@pytest.mark.parametrize(("cores", "at_once"), [(2, 1), (8, 2)])
+def test_threads_leave_a_core_to_a_process_that_is_starting(monkeypatch, cores, at_once):
+    monkeypatch.setattr(joblib, "cpu_count", lambda: cores)
+    monkeypatch.setattr(Processes, "_submit", lambda *call: Future())  # never done
+    processes, both = Processes(len, 1), threading.Barrier(2)
+
+    def working_with_me(_):
+        with suppress(threading.BrokenBarrierError):
+            both.wait(5 if at_once > 1 else 0.2)
+            return 2
+        return 1
+
+    with ThreadPoolExecutor(2) as threads:
+        assert set(threads.map(processes.call, [None] * 2, [working_with_me] * 2)) == {at_once}
 
 
 def test_what_cannot_be_sent_is_done_here():
