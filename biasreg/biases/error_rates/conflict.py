@@ -4,6 +4,10 @@ In any group of people, the share measured as positive lies between 1 − Sp and
 sampling error. The groups are the levels, or tenths, of each variable of the analysis, within the
 strata of `by`, with and without a binary outcome. Wilson's score limits, with Bonferroni's
 allowance for their number, say how far chance can take each share.
+
+People measured at one level may have been sampled more thinly than others. A group that happens to
+lack them then looks larger than it is. So each level has its own effective number of people: that
+which the group would have if everyone had been sampled like those measured at that level.
 """
 
 from __future__ import annotations
@@ -15,7 +19,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
-from biasreg.arrays import Array
+from biasreg.arrays import Array, ratio
 from biasreg.biases.error_rates.measurement import Measurement
 from biasreg.data.rows import distinct, is_continuous, quantile_groups, stratum_name
 
@@ -30,7 +34,7 @@ class _Groups:
     of_row: Array
     stratum: Array  # of the error rates
     shares: Array  # (groups, measured levels)
-    size: Array  # the effective number of people
+    size: Array  # the effective number of people, in the same shape
 
 
 class Shares:
@@ -38,7 +42,7 @@ class Shares:
 
     def __init__(self, measurement: Measurement, weights: Array) -> None:
         self.measurement, self.weights = measurement, weights
-        self._squares = weights**2 * measurement.squares[measurement.pattern]
+        self._as_if = weights * np.sqrt(_relative_weights(measurement, weights))
         self.groupings = [self._tabulate(*grouping) for grouping in self._groupings()]
         tests = sum(groups.shares.size for groups in self.groupings)
         self.critical = float(-ndtri(_LEVEL / tests))
@@ -64,16 +68,19 @@ class Shares:
         totals = totals.reshape(size, levels)
         total = totals.sum(axis=1)
         if len(m.pattern) == len(m.squares):
-            variance = np.bincount(group, self._squares)
+            squares = m.squares[m.pattern]
+            variance = [np.bincount(group, each**2 * squares) for each in self._as_if]
         else:  # the copies of one person are not independent
-            shape = size, len(m.squares)
-            variance = sparse.csr_array((self.weights, (group, m.pattern)), shape) ** 2 @ m.squares
+            cells, shape = (group, m.pattern), (size, len(m.squares))
+            variance = [
+                sparse.csr_array((each, cells), shape) ** 2 @ m.squares for each in self._as_if
+            ]
         stratum = np.zeros(size, np.intp)
         if m.strata.by:
             stratum[group] = m.strata.of_row
         usable = total > 0
         shares = np.clip(totals / np.where(usable, total, 1.0)[:, None], 0, 1)
-        people = np.where(usable, total**2 / np.maximum(variance, 1e-300), 1e-9)
+        people = np.where(usable, total**2 / np.maximum(variance, 1e-300), 1e-9).T
         return _Groups(columns, group.astype(np.min_scalar_type(size)), stratum, shares, people)
 
     def allowed(self, stratum: int) -> str:
@@ -81,7 +88,8 @@ class Shares:
         least, z = np.zeros(2), self.critical
         for groups in self.groupings:
             chosen = groups.stratum == stratum
-            share, size = groups.shares[chosen], groups.size[chosen, None]
+            share = groups.shares[chosen]
+            size = 1 / ((1 - share) / groups.size[chosen]).sum(axis=1, keepdims=True)
             reach = z * np.sqrt(share * (1 - share) / size + (z / size) ** 2 / 4)
             lower = (share + z**2 / size / 2 - reach) / (1 + z**2 / size)
             least = np.maximum(least, lower.max(axis=0))
@@ -99,14 +107,16 @@ class Shares:
         `validated` counts, by stratum and true level, the people behind estimated rates.
         """
         inverse = np.linalg.pinv(matrices)
-        # The variance of a person's corrected weight for one level, under each other true level.
-        variance = (matrices @ inverse**2) + np.where(np.eye(matrices.shape[1]), np.inf, 0.0)
+        own_level = np.where(np.eye(matrices.shape[1]), np.inf, 0.0)
         rates_error = np.zeros(matrices.shape[:2]) if validated is None else 1 / validated
         worst, culprit = -self.critical, None
         for groups in self.groupings:
-            corrected = np.einsum("gj,gjk->gk", groups.shares, inverse[groups.stratum])
-            each = 1 / groups.size[:, None] + rates_error[groups.stratum]
-            error = np.sqrt((variance[groups.stratum] * each[..., None]).min(axis=1))
+            of_group = groups.stratum
+            corrected = np.einsum("gj,gjk->gk", groups.shares, inverse[of_group])
+            # The variance of the corrected share of one level, under each other true level.
+            each = 1 / groups.size[:, None, :] + rates_error[of_group][..., None]
+            variance = (matrices[of_group] * each) @ inverse[of_group] ** 2 + own_level
+            error = np.sqrt(variance.min(axis=1))
             z = (corrected / np.maximum(error, 1e-9)).min(axis=1)
             if z.min() < worst:
                 worst, culprit = z.min(), (groups, int(z.argmin()))
@@ -134,6 +144,25 @@ class Shares:
             else:
                 parts.append(f"{name} from {rows[name].min():.3g} to {rows[name].max():.3g}")
         return f"the stratum {', '.join(parts)}" if parts else "the whole sample"
+
+
+def _relative_weights(m: Measurement, weights: Array) -> Array:
+    """(levels, rows): the typical sampling weight at each measured level, over that at the row's.
+
+    It is taken within the strata of `by` and a binary outcome. A level counts one more person, of
+    its stratum's typical weight, because it may have few or none.
+    """
+    stratum, levels = m.pooled_strata().of_row, len(m.levels)
+    sampling = (np.bincount(m.pattern, weights, len(m.squares)) * m.squares)[m.pattern]
+    total, squares = (
+        np.bincount(stratum * levels + m.measured, np.abs(each), (stratum.max() + 1) * levels)
+        .reshape(-1, levels)
+        .T
+        for each in (weights, weights * sampling)
+    )
+    overall = ratio(squares.sum(axis=0), total.sum(axis=0))
+    typical = ratio(squares + overall**2, total + overall)
+    return ratio(typical[:, stratum], typical[m.measured, stratum])
 
 
 def rates_in_words(name: str, matrix: Array) -> str:

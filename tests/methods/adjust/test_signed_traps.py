@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import biasreg as br
-from benchmarks import designs
+from benchmarks import designs, validation_designs
 from tests.methods.adjust.population import (
     corrected,
     counted,
@@ -106,6 +106,22 @@ def test_a_conflict_within_a_covariate_is_reported_beyond_chance(column):
         br.adjust("Y ~ X + a + age + C(site)", data, [EXPOSURE], nboot=0)
     least = float(re.search(r"specificity from (\S+) to 1", str(caught[0].message))[1])
     assert 0.9 < least < 0.98
+
+
+def sampled_by_both(seed, n=30_000, none_below=-np.inf):
+    """The recorded exposed are sampled thinly, and so are the non-cases."""
+    rng = np.random.default_rng(seed)
+    data = validation_designs.cohort(rng, n, exposed=-3)
+    data["x"] = designs.measure(rng, data.x, 0.85, 0.97) * (data.age > none_below)
+    data["p"] = np.array([[0.2, 0.02], [1, 0.3]])[data.y.astype(int), data.x.astype(int)]
+    biases = [br.Selection("p"), br.Misclassification("x", 0.85, 0.97)]
+    return br.adjust("y ~ x + age", data[rng.random(len(data)) < data.p], biases, nboot=0)
+
+
+def test_a_group_that_lacks_the_thinly_sampled_is_no_conflict():
+    assert not any("conflict" in said(sampled_by_both(seed)) for seed in range(30))
+    with pytest.warns(br.BiasregWarning, match="conflict with the data: in .*age from -"):
+        sampled_by_both(0, n=400_000, none_below=-1.2)
 
 
 def test_a_negative_cell_in_the_pooled_table_is_impossible():
