@@ -83,9 +83,8 @@ def simulate(analysis: Given, options: Options) -> tuple[Inference, PointFit[Giv
         else:
             _check_point_fit(point, options.interval)
             inference.n_truncated = int(bool(point.rootless) or point.batch.status.truncated.any())
-            job = Job(point.analysis, point.batch.fits, dict(point.batch.values), options)
             if analysis.names:
-                _random_error(job, point.batch, inference)
+                _random_error(point, options, inference)
     return inference, point
 
 
@@ -122,8 +121,7 @@ def sandwich_inference(point: PointFit, conf_level: float) -> Inference:
     """The sandwich interval of a fit, with its allowances for few errors and few clusters."""
     options = replace(NO_INTERVAL, interval="sandwich", conf_level=conf_level)
     inference = Inference(point.analysis.names, point.estimate, "sandwich", conf_level)
-    job = Job(point.analysis, point.batch.fits, dict(point.batch.values), options)
-    _random_error(job, point.batch, inference)
+    _random_error(point, options, inference)
     return inference
 
 
@@ -233,9 +231,10 @@ def _check_finite(point: PointFit, estimate: Array, when: str, interval: str | N
     raise EstimationError(f"There is no finite estimate of {names}{when}. {cause}")
 
 
-def _random_error(job: Job, point: Batch, inference: Inference) -> None:
+def _random_error(fit: PointFit, options: Options, inference: Inference) -> None:
     """Fill in the replicates or the covariance of an analysis without priors."""
-    analysis, interval = job.analysis, job.options.interval
+    analysis, point, interval = fit.analysis, fit.batch, options.interval
+    job = Job(analysis, point.fits, dict(point.values), options)
     counted = bool(analysis.parameters.counted) and interval in ("sandwich", "jackknife")
     if counted:
         job = replace(job, values=analysis.parameters.holding_counted(job.values))

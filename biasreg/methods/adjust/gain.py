@@ -20,7 +20,9 @@ def add_gain(report: Report, point: PointFit[RegressionAnalysis], inference: Inf
     alone = fit_original(analysis.corrected_by(correction.replacing(plain)), point.batch.fits)
     if alone.batch.status.failed.any() or point.batch.status.failed.any():
         return
-    beside, own = (sandwich_inference(fit, inference.conf_level) for fit in (alone, point))
+    beside, own = sandwich_inference(alone, inference.conf_level), inference
+    if inference.interval != "sandwich" or inference.probabilistic:
+        own = sandwich_inference(point, inference.conf_level)
     without, raked = beside.covariance, own.covariance
     k = int(analysis.estimand.design.of_first_term().argmax())
     validated = correction.context.sample.people[np.unique(correction.copies[-1].pattern)].sum()

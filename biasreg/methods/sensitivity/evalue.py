@@ -144,8 +144,8 @@ def stated_or_read(
         raise SpecificationError(
             f"{names[place]!r} is no ratio, so it has no E-value as it stands. For a binary "
             "outcome use the risk ratio of marginal(). For a difference of means, divide it and "
-            "its limits "
-            'by the outcome\'s standard deviation, and pass measure="standardized_difference".'
+            "its limits by the outcome's standard deviation, and pass "
+            'measure="standardized_difference".'
         )
     if lower is not None or upper is not None or measure not in ("risk_ratio", own):
         raise SpecificationError(
